@@ -1,0 +1,1 @@
+"""Constrained matrix and tensor factorization by AO-ADMM."""

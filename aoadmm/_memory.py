@@ -1,0 +1,36 @@
+"""Refusing, before allocating, what the machine cannot hold."""
+
+import functools
+import os
+from pathlib import Path
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ASSUMED_BYTES = 2**40  # where the system does not say: refuses only the absurd
+
+
+@functools.cache
+def memory_limit() -> int:
+    """Return the bytes of memory of this machine, or of its container if that has less."""
+    try:
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        limit = _ASSUMED_BYTES
+    for path in _CGROUP_LIMITS:
+        try:
+            limit = min(limit, int(Path(path).read_text()))
+        except (OSError, ValueError):
+            continue
+    return limit
+
+
+def check_memory(needed: float, what: str, advice: str) -> None:
+    """Refuse ``what`` if it needs more bytes than there are."""
+    if needed > memory_limit():
+        raise TooLargeError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, "
+            f"but this machine has {memory_limit() / 2**30:,.1f} GiB; {advice}"
+        )
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request that cannot fit in memory. It is both a lack of memory and a bad argument."""

@@ -1,0 +1,167 @@
+"""Switching tensorly to an array's backend, for one thread and one call."""
+
+import functools
+import importlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
+
+import numpy as np
+import tensorly as tl
+from tensorly.backend.core import Backend
+
+Array: TypeAlias = Any
+"""A NumPy, PyTorch or JAX array."""
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# tensorly's own backend_context resets the backend of every thread on exit, so this module
+# sets and clears tensorly's per-thread slot itself.
+_slot = tl.backend._THREAD_LOCAL_DATA
+_loading = threading.Lock()
+
+
+class _Thread(threading.local):
+    name: str | None = None
+    """The backend that `using` switched to; None outside it."""
+    callers: Any = None
+    """What tensorly's slot held before the outermost `using`."""
+
+
+_thread = _Thread()
+
+
+def name_of(array: object) -> str:
+    """Return tensorly's name for the backend of ``array``, importing nothing."""
+    if isinstance(array, np.ndarray):
+        return "numpy"
+    if (torch := sys.modules.get("torch")) and isinstance(array, torch.Tensor):
+        return "pytorch"
+    if (jax := sys.modules.get("jax")) and isinstance(array, jax.Array):
+        return "jax"
+    return "numpy"
+
+
+def current() -> str:
+    """Return the name of the backend in force."""
+    return _thread.name or tl.get_backend()
+
+
+@functools.cache
+def _instance(name: str) -> Backend:
+    module = f"tensorly.backend.{name}_backend"
+    with _loading:
+        if name != "jax" or name in Backend._available_backends:
+            importlib.import_module(module)
+            return Backend._available_backends[name]()
+        import jax
+
+        # Importing tensorly's JAX backend turns on 64-bit mode for the process. Undo that, and
+        # forget the import, so that a later tl.set_backend("jax") acts as it always does.
+        x64 = jax.config.read("jax_enable_x64")
+        try:
+            importlib.import_module(module)
+        finally:
+            jax.config.update("jax_enable_x64", x64)
+        del sys.modules[module]
+        return Backend._available_backends.pop(name)()
+
+
+def _settings(name: str, stack: ExitStack) -> None:
+    """Enter the thread-local settings that the solver's arithmetic relies on."""
+    if name == "pytorch":
+        import torch
+
+        stack.enter_context(torch.no_grad())
+        for device in ("cpu", "cuda", "mps"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+    elif name == "jax":
+        import jax
+
+        # On GPUs JAX multiplies in TF32 by default, whose 10 bits leave Grams indefinite.
+        stack.enter_context(jax.default_matmul_precision("highest"))
+
+
+@contextmanager
+def _switched(name: str | None, backend: Backend | None) -> Iterator[None]:
+    def put(name: str | None, backend: Backend | None) -> None:
+        _thread.name = name
+        if backend is None:
+            _slot.__dict__.pop("backend", None)
+        else:
+            _slot.backend = backend
+
+    before, callers = (_thread.name, _slot.__dict__.get("backend")), _thread.callers
+    if _thread.name is None:
+        _thread.callers = before[1]
+    put(name, backend)
+    try:
+        yield
+    finally:
+        put(*before)
+        _thread.callers = callers
+
+
+@contextmanager
+def using(name: str) -> Iterator[None]:
+    """Make ``tl.*`` and the backend methods act on arrays of backend ``name``, in this thread."""
+    if _thread.name == name:
+        yield
+        return
+    with ExitStack() as stack:
+        stack.enter_context(_switched(name, _instance(name)))
+        _settings(name, stack)
+        yield
+
+
+@contextmanager
+def callers_backend() -> Iterator[None]:
+    """Give the caller's tensorly backend back while their own code (a callback) runs."""
+    if _thread.name is None:
+        yield
+        return
+    with _switched(None, _thread.callers):
+        yield
+
+
+def follows(function: Callable[..., R]) -> Callable[..., R]:
+    """Run a method ``(self, array, ...)`` on the backend of its first array."""
+
+    @functools.wraps(function)
+    def wrapper(self: object, *args: Any, **kwargs: Any) -> R:
+        name = name_of(args[0] if args else next(iter(kwargs.values()), None))
+        if _thread.name == name:
+            return function(self, *args, **kwargs)
+        with using(name):
+            return function(self, *args, **kwargs)
+
+    return wrapper
+
+
+class method(Generic[P, R]):
+    """A backend method: one default, and a variant for each backend that needs its own.
+
+    ``@method`` marks the default, and ``@name.on("pytorch")`` adds a variant. The variant is
+    picked by the backend in force, as with ``tl.*``.
+    """
+
+    def __init__(self, default: Callable[P, R]) -> None:
+        self.default = default
+        self.variants: dict[str, Callable[..., Any]] = {}
+        functools.update_wrapper(self, default)
+
+    def on(self, *names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+        """Register the decorated function for the named backends."""
+
+        def add(variant: Callable[..., Any]) -> Callable[..., Any]:
+            self.variants.update(dict.fromkeys(names, variant))
+            return variant
+
+        return add
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return self.variants.get(_thread.name or tl.get_backend(), self.default)(*args, **kwargs)

@@ -1,0 +1,1 @@
+"""numba kernels. Reach them through `aoadmm.backend.numba_kernels.load`, never by import."""
