@@ -4,6 +4,8 @@ from collections.abc import Callable
 from enum import Enum
 from typing import Any, TypeVar
 
+import numpy as np
+
 from aoadmm._registry import Registry
 from aoadmm.backend import Array, follows
 from aoadmm.backend.arrays import full, real, tiny
@@ -47,6 +49,20 @@ class Constraint:
         Whether it stops the factor's columns from growing without limit.
     real_only : bool
         Whether it has no meaning for complex factors.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorly as tl
+    >>> from aoadmm import prox
+    >>> class ZeroMean(prox.Constraint):
+    ...     separable = prox.Separable.COLUMNS
+    ...     convex = True
+    ...
+    ...     def prox(self, x, step):
+    ...         return x - tl.mean(x, axis=0)
+    >>> ZeroMean().prox(np.array([[1.0], [3.0]]), 1.0).ravel()
+    array([-1.,  1.])
     """
 
     separable: Separable = Separable.NONE
@@ -61,6 +77,10 @@ class Constraint:
         for name in ("prox", "value"):
             if name in vars(cls) and not isinstance(vars(cls)[name], staticmethod | classmethod):
                 setattr(cls, name, follows(vars(cls)[name]))
+        # An inherited shortcut would bypass a prox that the subclass redefines.
+        for name in ("_project", "_at_step") if "prox" in vars(cls) else ():
+            if name not in vars(cls):
+                setattr(cls, name, vars(Constraint)[name])
 
     def prox(self, x: Array, step: Array) -> Array:
         """Return ``argmin r(h) + ‖h - x‖² / (2 step)``, leaving ``x`` as it is."""
@@ -73,6 +93,10 @@ class Constraint:
 
     def _check(self, shape: tuple[int, int]) -> None:
         """Refuse a factor shape that this constraint cannot apply to."""
+
+    def _pinned(self, shape: tuple[int, int]) -> np.ndarray | None:
+        """Return the mask of entries that can take only one value, or None if there are none."""
+        return None
 
     def _project(self, x: Array) -> Array:
         """Return the nearest factor that is not ruled out: the prox as its step goes to 0."""

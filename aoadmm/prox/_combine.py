@@ -4,8 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from aoadmm.prox._base import REGISTRY, Constraint
+import numpy as np
+
+from aoadmm.backend import Array
+from aoadmm.prox._base import Constraint
+from aoadmm.prox._conflicts import refuse_conflicts
 from aoadmm.prox._entries import Ridge
+from aoadmm.prox._fixed import Fixed
+from aoadmm.prox._merge import merge
+from aoadmm.prox._pool import Pool, is_builtin
+from aoadmm.prox._user import as_constraint, depends_on_step, has_value, label
+
+__all__ = ["Combined", "as_constraint", "combine"]
 
 
 @dataclass(frozen=True)
@@ -24,30 +34,39 @@ class Combined:
     valued
         False if a penalty came without a value (a plain function whose result depends on its
         step), so that the objective cannot be known.
+    shape
+        The shape of the factor, where it is known.
     """
 
     given: tuple[Constraint, ...] = ()
     ridge: float = 0.0
     splits: tuple[Constraint, ...] = ()
     valued: bool = True
+    shape: tuple[int, int] | None = None
 
 
-def as_constraint(spec: Any) -> Constraint:
-    """Return the constraint that an object, a registry name or a function stands for."""
-    if isinstance(spec, str):
-        spec = REGISTRY.make(spec)
-    if not isinstance(spec, Constraint):
-        raise TypeError(f"{spec!r} is not a constraint")
-    return spec
+def combine(
+    specs: Sequence[Any], shape: tuple[int, int], *, is_complex: bool, like: Array | None = None
+) -> Combined:
+    """Check the constraints on a factor of ``shape``, and merge those that have a closed form.
 
-
-def combine(specs: Sequence[Any], shape: tuple[int, int], *, is_complex: bool) -> Combined:
-    """Check the constraints on a factor of ``shape``, and merge those that have a closed form."""
-    given = tuple(map(as_constraint, specs))
+    Users' own constraints are tried out on arrays with the backend, dtype and device of ``like``.
+    """
+    given, shape = tuple(map(as_constraint, specs)), (int(shape[0]), int(shape[1]))
     for constraint in given:
-        constraint._check(shape)
         if is_complex and constraint.real_only:
-            raise ValueError(f"{type(constraint).__name__} has no meaning for complex data")
+            raise ValueError(f"{label(constraint)} has no meaning for complex data")
+        if isinstance(constraint, Fixed):
+            constraint._check_complex(is_complex)
+        constraint._check(shape)
+    refuse_conflicts(given, shape, is_complex)
+    if like is None:
+        like = np.zeros((), complex if is_complex else float)
+    unvalued = [
+        c
+        for c in given
+        if not is_builtin(c) and depends_on_step(c, shape, like) and not has_value(c)
+    ]
     ridge = sum(c.strength for c in given if type(c) is Ridge)
-    splits = sorted((c for c in given if type(c) is not Ridge), key=lambda c: not c.hard)
-    return Combined(given, float(ridge), tuple(splits))
+    splits = merge(Pool([c for c in given if type(c) is not Ridge], shape, is_complex))
+    return Combined(given, float(ridge), splits, not unvalued, shape)

@@ -1,25 +1,35 @@
-"""Bounds and penalties that act on each entry alone."""
+"""Bounds and convex penalties that act on each entry alone."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import tensorly as tl
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import abs2, at_least
-from aoadmm.prox._base import Constraint, Separable, register
+from aoadmm.backend.arrays import abs2, at_least, is_complex
+from aoadmm.backend.columns import clip
+from aoadmm.prox._base import Separable, register
+from aoadmm.prox._builtin import Penalty, Projection, broadcasts
 
 
-def check_strength(constraint: Constraint, strength: float) -> None:
-    if not 0 <= strength < math.inf:
-        name = type(constraint).__name__
-        raise ValueError(f"{name} needs a finite strength of 0 or more, but got {strength!r}")
+def with_size(x: Array, size: Array) -> Array:
+    """Return entries with the signs or phases of ``x`` and the moduli ``size``."""
+    return tl.sign(x) * size
 
 
 @register("non_negative")
-@dataclass(frozen=True)
-class NonNegative(Constraint):
-    """Every entry is 0 or more."""
+@dataclass(frozen=True, eq=False)
+class NonNegative(Projection):
+    """Every entry is 0 or more.
+
+    Examples
+    --------
+    >>> NonNegative().prox(np.array([-1.0, 2.0]), 1.0)
+    array([0., 2.])
+    """
 
     separable = Separable.ENTRIES
     convex = True
@@ -32,61 +42,123 @@ class NonNegative(Constraint):
     def _project(self, x: Array) -> Array:
         return at_least(x, 0)
 
+    def _at_step(self, step: Array, like: Array) -> Callable[[Array], Array]:
+        return self._project
+
 
 @register("box")
-@dataclass(frozen=True)
-class Box(Constraint):
-    """Every entry lies between ``lower`` and ``upper``."""
+@dataclass(frozen=True, eq=False)
+class Box(Projection):
+    """Every entry lies between ``lower`` and ``upper``.
 
-    lower: float
-    upper: float
+    Parameters
+    ----------
+    lower, upper : float, array or None
+        Arrays broadcast against the factor: shape ``(rank,)`` bounds each column and
+        ``(rows, 1)`` each row. None or an infinity leaves that side open.
+
+    Examples
+    --------
+    >>> Box(0, 1).prox(np.array([-1.0, 0.5, 2.0]), 1.0)
+    array([0. , 0.5, 1. ])
+    """
+
+    lower: Any
+    upper: Any
     separable = Separable.ENTRIES
     convex = True
-    bounded = True
     real_only = True
 
     def __post_init__(self) -> None:
-        if not self.lower <= self.upper:
-            raise ValueError(f"Box is empty: lower={self.lower} is above upper={self.upper}")
+        for name, open_end in (("lower", -math.inf), ("upper", math.inf)):
+            bound = np.array(open_end) if getattr(self, name) is None else self._array(name)
+            if np.isnan(bound).any():
+                raise self._refuse(name, f"{name} to be free of NaN")
+            self._set(**{name: bound if bound.ndim else float(bound)})
+        try:
+            lower, upper = np.broadcast_arrays(self.lower, self.upper)
+        except ValueError:
+            raise ValueError(
+                f"Box's lower has shape {np.shape(self.lower)} and its upper has shape "
+                f"{np.shape(self.upper)}, which do not broadcast together"
+            ) from None
+        empty = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+        if empty.any():
+            raise ValueError(
+                f"Box is empty: no number lies between lower={lower[empty][0]} "
+                f"and upper={upper[empty][0]}"
+            )
+        ends = np.stack([lower, upper])
+        cone = (np.isinf(ends) | (ends == 0)).all()
+        self._set(bounded=bool(np.isfinite(ends).all()), degree=0 if cone else None)
 
     def prox(self, x: Array, step: Array) -> Array:
-        return tl.clip(x, self.lower, self.upper)
+        if isinstance(self.lower, float) and isinstance(self.upper, float):
+            return clip(x, self.lower, self.upper)
+        return clip(x, *self._bounds(x))
+
+    def _bounds(self, like: Array) -> tuple[Array, Array]:
+        return self._constant("lower", self.lower, like), self._constant("upper", self.upper, like)
+
+    def _check(self, shape: tuple[int, int]) -> None:
+        for name, bound in (("lower", self.lower), ("upper", self.upper)):
+            if not broadcasts(bound, shape):
+                raise ValueError(
+                    f"Box's {name} has shape {np.shape(bound)} but the factor has shape {shape}; "
+                    f"give a number, or shape ({shape[1]},), ({shape[0]}, 1) or {shape}"
+                )
+
+    def _pinned(self, shape: tuple[int, int]) -> np.ndarray | None:
+        pinned = np.equal(self.lower, self.upper)
+        return np.broadcast_to(pinned, shape) if pinned.any() else None
 
 
 @register("l1")
-@dataclass(frozen=True)
-class L1(Constraint):
-    """Sparsity: ``strength * sum(|H|)``."""
+@dataclass(frozen=True, eq=False)
+class L1(Penalty):
+    """Sparsity: ``strength * sum(|H|)``.
+
+    Examples
+    --------
+    >>> L1(1.0).prox(np.array([-3.0, 0.5, 2.0]), 1.0)
+    array([-2.,  0.,  1.])
+    """
 
     strength: float
     separable = Separable.ENTRIES
-    hard = False
     convex = True
     degree = 1
-
-    def __post_init__(self) -> None:
-        check_strength(self, self.strength)
+    _sparsifying = True
 
     def prox(self, x: Array, step: Array) -> Array:
-        return tl.sign(x) * at_least(tl.abs(x) - self.strength * step, 0)
+        return L1._at_step(self, step, x)(x)
 
     def value(self, x: Array) -> Array:
         return self.strength * tl.sum(tl.abs(x))
 
+    def _at_step(self, step: Array, like: Array) -> Callable[[Array], Array]:
+        threshold = self.strength * step
+        if is_complex(like):
+            return lambda x: with_size(x, at_least(tl.abs(x) - threshold, 0))
+        negative = -threshold
+        return lambda x: x - clip(x, negative, threshold)
+
 
 @register("ridge")
-@dataclass(frozen=True)
-class Ridge(Constraint):
-    """Tikhonov: ``strength / 2 * sum(|H|²)``."""
+@dataclass(frozen=True, eq=False)
+class Ridge(Penalty):
+    """Tikhonov: ``strength / 2 * sum(|H|²)``.
+
+    Examples
+    --------
+    >>> Ridge(1.0).prox(np.array([-3.0, 2.0]), 1.0)
+    array([-1.5,  1. ])
+    """
 
     strength: float
     separable = Separable.ENTRIES
-    hard = False
     convex = True
     degree = 2
-
-    def __post_init__(self) -> None:
-        check_strength(self, self.strength)
 
     def prox(self, x: Array, step: Array) -> Array:
         return x / (1 + self.strength * step)

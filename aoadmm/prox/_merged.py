@@ -1,0 +1,171 @@
+"""The proxes of sums of constraints. `_merge` decides where each is exact."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from aoadmm.backend import Array
+from aoadmm.backend.arrays import arange, astype, dtype_name, real_dtype_name
+from aoadmm.prox._base import Constraint, Separable
+from aoadmm.prox._builtin import Builtin, Projection
+from aoadmm.prox._entries import Box
+from aoadmm.prox._norms import UnitNorm, normalized
+from aoadmm.prox._sparsity import Cardinality
+from aoadmm.prox._sums import Simplex
+
+
+class Sum(Builtin):
+    """A sum of terms, whose hints and value follow from theirs."""
+
+    _terms: tuple[Constraint, ...]
+
+    def _describe(self, *terms: Constraint) -> None:
+        parts = {term.separable for term in terms} - {Separable.ENTRIES} or {Separable.ENTRIES}
+        # A cone fits in with any degree, but a penalty of degree 0 does not.
+        degrees = {t.degree for t in terms if not (t.hard and t.degree == 0)} or {0}
+        self._set(
+            _terms=terms,
+            separable=parts.pop() if len(parts) == 1 else Separable.NONE,
+            hard=any(term.hard for term in terms),
+            convex=all(term.convex for term in terms),
+            degree=degrees.pop() if len(degrees) == 1 else None,
+            bounded=any(term.bounded for term in terms),
+            real_only=any(term.real_only for term in terms),
+            _sparsifying=any(getattr(term, "_sparsifying", False) for term in terms),
+        )
+
+    def value(self, x: Array) -> Array:
+        return sum(term.value(x) for term in self._terms)
+
+    def _pinned(self, shape: tuple[int, int]) -> np.ndarray | None:
+        masks = [mask for term in self._terms if (mask := term._pinned(shape)) is not None]
+        return np.logical_or.reduce(masks) if masks else None
+
+
+@dataclass(frozen=True, eq=False)
+class Chain(Sum):
+    """Terms whose joint prox is their own proxes, one after the other."""
+
+    parts: tuple[Constraint, ...]
+
+    def __post_init__(self) -> None:
+        self._describe(*self.parts)
+
+    def prox(self, x: Array, step: Array) -> Array:
+        return self._at_step(step, x)(x)
+
+    def _project(self, x: Array) -> Array:
+        for part in self.parts:
+            x = part._project(x)
+        return x
+
+    def _at_step(self, step: Array, like: Array) -> Callable[[Array], Array]:
+        proxes = [part._at_step(step, like) for part in self.parts]
+
+        def prox(x: Array) -> Array:
+            for each in proxes:
+                x = each(x)
+            return x
+
+        return prox
+
+
+def chain(*parts: Constraint | None) -> Constraint:
+    """Return the parts that are not None as one constraint."""
+    flat = [p for part in parts if part for p in (part.parts if type(part) is Chain else [part])]
+    return flat[0] if len(flat) == 1 else Chain(tuple(flat))
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Builtin):
+    """``sum(slope * H)``: what L1 is when signs are known, or total variation when monotone."""
+
+    slope: Any
+    separable = Separable.ENTRIES
+    hard = False
+    convex = True
+    degree = 1
+    real_only = True
+    _sparsifying = True
+
+    def prox(self, x: Array, step: Array) -> Array:
+        return self._at_step(step, x)(x)
+
+    def value(self, x: Array) -> Array:
+        return tl.sum(self._constant("slope", self.slope, x) * x)
+
+    def _at_step(self, step: Array, like: Array) -> Callable[[Array], Array]:
+        shift = self._constant("slope", self.slope, like) * step
+        return lambda x: x - shift
+
+
+@dataclass(frozen=True, eq=False)
+class Within(Sum):
+    """A constraint with a formula of its own, ``_prox_within``, for use inside a box."""
+
+    inner: Any
+    box: Box
+
+    def __post_init__(self) -> None:
+        self._describe(self.inner, self.box)
+
+    def prox(self, x: Array, step: Array) -> Array:
+        return self.inner._prox_within(x, step, self.box)
+
+    def _project(self, x: Array) -> Array:
+        return self.prox(x, None) if self.inner.hard else self.box._project(x)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseSimplex(Sum, Projection):
+    """The simplex with few non-zeros. The greatest entries are the best ones to keep."""
+
+    cardinality: Cardinality
+    simplex: Simplex
+
+    def __post_init__(self) -> None:
+        self._describe(self.cardinality, self.simplex)
+
+    def prox(self, x: Array, step: Array) -> Array:
+        return self.simplex._prox_without(x, self.cardinality._dropped(x))
+
+
+@dataclass(frozen=True, eq=False)
+class OnSphere(Sum):
+    """Unit columns under ``inner``, a term of degree 1 or a cone: its prox, scaled to norm 1.
+
+    Where that prox is 0, the best column is an edge of the cone: a single entry with a sign that
+    ``signs`` allows or, if ``increasing`` is not None, a step.
+    """
+
+    inner: Constraint
+    signs: Box | None
+    increasing: bool | None
+
+    def __post_init__(self) -> None:
+        self._describe(self.inner, UnitNorm())
+
+    def prox(self, x: Array, step: Array) -> Array:
+        return normalized(self.inner.prox(x, step), self._edge(x))
+
+    def _project(self, x: Array) -> Array:
+        return normalized(self.inner._project(x), self._edge(x))
+
+    def _edge(self, x: Array) -> Array | float:
+        position = arange(len(x), x)[:, None]
+        if self.increasing is not None:
+            if self.signs is None:
+                return 1.0
+            ordered = tl.flip(x, axis=0) if self.increasing else x
+            score = tl.cumsum(ordered, axis=0) / tl.sqrt(astype(position + 1, dtype_name(x)))
+            edge = astype(position <= tl.argmax(score, axis=0), dtype_name(x))
+            return tl.flip(edge, axis=0) if self.increasing else edge
+        sign, score = tl.where(x == 0, 1, tl.sign(x)), tl.abs(x)
+        if self.signs is not None:
+            sign = tl.where(self.signs._project(sign) == 0, self.signs._project(-sign), sign)
+            score = tl.where(sign == 0, -math.inf, sign * x)
+        return sign * astype(position == tl.argmax(score, axis=0), real_dtype_name(x))
