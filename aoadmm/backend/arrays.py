@@ -233,3 +233,41 @@ def pack(scalars: Sequence[Array]) -> Array:
 @pack.on("numpy")
 def _(scalars: Sequence[Array]) -> Array:
     return np.array(scalars)
+
+
+def floating(x: Array) -> Array:
+    """Return ``x``, cut off from any gradient, in single or double precision.
+
+    Half precision becomes single, and integers and booleans the widest float of the device.
+    """
+    name, dtype = name_of(x), dtype_name(x)
+    if name == "pytorch":
+        x = x.detach().resolve_conj().resolve_neg()
+    if dtype.startswith("complex"):
+        wanted = "complex64" if dtype in ("complex32", "complex64") else "complex128"
+    elif dtype in ("float16", "bfloat16", "float32") or dtype.startswith("float8"):
+        wanted = "float32"
+    else:
+        wanted = "float32" if name == "pytorch" and x.device.type == "mps" else "float64"
+    if name == "jax":
+        import jax
+
+        wanted = jax.dtypes.canonicalize_dtype(wanted).name
+    return astype(x, wanted)
+
+
+@method
+def broadcast_to(x: Array, shape: Sequence[int]) -> Array:
+    return np.broadcast_to(x, shape)
+
+
+@broadcast_to.on("pytorch")
+def _(x: Array, shape: Sequence[int]) -> Array:
+    return x.expand(tuple(shape))
+
+
+@broadcast_to.on("jax")
+def _(x: Array, shape: Sequence[int]) -> Array:
+    import jax.numpy as jnp
+
+    return jnp.broadcast_to(x, shape)

@@ -38,7 +38,7 @@ def _register_trees() -> None:
             jax.tree_util.register_dataclass(cls, data_fields=names, meta_fields=[])
 
 
-def _fingerprint(value: Any) -> Hashable:
+def _fingerprint(value: Any) -> Any:
     """Return a key that is equal only for values that compile to the same program."""
     if value is None or isinstance(value, str | int | float | complex | Enum | type | np.generic):
         return type(value), value
@@ -46,7 +46,7 @@ def _fingerprint(value: Any) -> Hashable:
         return tuple(map(_fingerprint, value))
     if isinstance(value, np.ndarray) or name_of(value) != "numpy":
         host = np.ascontiguousarray(to_numpy(value))
-        return host.shape, host.dtype.str, hashlib.sha1(host, usedforsecurity=False).digest()
+        return host.shape, host.dtype.str, hashlib.sha1(host.data, usedforsecurity=False).digest()
     if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[union-attr]
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
         return type(value), _fingerprint(fields)
@@ -79,7 +79,7 @@ class _Static:
         self.key = (structure, tuple(map(self._key, leaves)))
 
     @staticmethod
-    def _key(leaf: Any) -> Hashable:
+    def _key(leaf: Any) -> Any:
         if leaf is None or isinstance(leaf, str | int):
             return type(leaf), leaf
         if id(leaf) not in _fit.keys:

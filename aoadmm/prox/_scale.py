@@ -25,7 +25,7 @@ def _fades(term: Any) -> bool:
     return term.degree is not None and term.degree > 0
 
 
-def _in_every_row(allowed: Any) -> np.ndarray:
+def _in_every_row(allowed: Any) -> Any:
     return np.atleast_2d(allowed).all(axis=0)
 
 

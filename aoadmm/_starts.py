@@ -1,0 +1,87 @@
+"""Running each start of a fit, and telling the caller how it goes."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoadmm._model import Factorization
+from aoadmm._progress import progress_bar
+from aoadmm._report import Report
+from aoadmm._setup import Setup
+from aoadmm.backend import callers_backend
+from aoadmm.solver.fit import Fit, Run
+
+# Starts whose objectives are within this share of the best count as having reached it.
+SAME_SOLUTION = 1e-3
+
+
+@dataclass
+class Starts:
+    fit: Fit
+    setup: Setup
+    make_model: Callable[..., Factorization]
+    callback: Callable[[Factorization], Any] | None
+    verbose: bool
+
+    def _error(self, squares: Any) -> Any:
+        """All-zero data has no relative error, so there it is the model's norm."""
+        return np.sqrt(squares / (self.setup.problem.summary.squares or 1.0))
+
+    def model_of(self, run: Run) -> Factorization:
+        problem, progress = self.setup.problem, run.progress
+        report = Report(
+            objective=(np.array(run.objective) * problem.unit + self.setup.constant).tolist(),
+            errors=self._error(np.array(run.squares)).tolist(),
+            times=list(run.times),
+            n_iter=progress.sweeps,
+            converged=run.converged,
+            reason=run.reason or "still running",
+        )
+        # Copies, so that nothing that the caller does to them can reach the solver.
+        return self.make_model([f * 1 for f in problem.outward(progress.best.factors)], report)
+
+    def _watch(self, bar: Any, run: Run) -> bool:
+        if bar is not None:
+            bar.set_postfix_str(f"error {self._error(run.squares[-1]):.6g}", refresh=False)
+            bar.update(run.progress.sweeps - bar.n)
+        if self.callback is None:
+            return False
+        model = self.model_of(run)
+        with callers_backend():
+            answer = self.callback(model)
+        return answer is not None and getattr(answer, "ndim", 0) == 0 and bool(answer == 1)
+
+    def _run(self, number: int, count: int) -> Run:
+        title = f"start {number + 1} of {count}" if count > 1 else "fitting"
+        with progress_bar(self.verbose, self.fit.limits.n_iter_max, title, "sweep") as bar:
+            run = self.fit.start(number)
+            self.fit.advance(run, functools.partial(self._watch, bar))
+        self.fit.finish(run)
+        return run
+
+    def best(self, count: int) -> Factorization:
+        best, objectives = None, []
+        for number in range(count):
+            run = self._run(number, count)
+            objectives.append(math.inf if run.progress.best.violation else run.objective[-1])
+            if best is None or _standing(run) < _standing(best):
+                best = run
+            if run.interrupted:
+                break
+        assert best is not None
+        model, least = self.model_of(best), best.objective[-1]
+        # Near an exact fit, objectives differ by large factors that mean nothing.
+        floor = 100 * self.setup.problem.plan.eps * self.setup.problem.summary.squares
+        slack = SAME_SOLUTION * abs(least) + (floor if self.fit.form.squares is not None else 0)
+        n_best = max(1, sum(objective <= least + slack for objective in objectives))
+        model.report = dataclasses.replace(model.report, n_starts=len(objectives), n_best=n_best)
+        return model
+
+
+def _standing(run: Run) -> tuple[bool, float]:
+    return bool(run.progress.best.violation), run.objective[-1]

@@ -1,0 +1,192 @@
+"""The small dense linear algebra of a sweep that tensorly lacks."""
+
+import math
+
+import numpy as np
+import tensorly as tl
+
+from aoadmm.backend.arrays import conj, eps, eye, real, real_dtype_name
+from aoadmm.backend.dispatch import Array, method
+
+
+def adjoint(x: Array) -> Array:
+    """Return the conjugate transpose of a matrix, or of each in a stack."""
+    return conj(x.mT)
+
+
+@method
+def inner(a: Array, b: Array) -> Array:
+    """Return the real part of the inner product of two arrays of one shape."""
+    return real(conj(a) * b).sum()
+
+
+@inner.on("numpy")
+def _(a: Array, b: Array) -> Array:
+    return np.vdot(a, b).real
+
+
+@method
+def contiguous(x: Array) -> Array:
+    """Return ``x`` in row-major order, copied only if it is not."""
+    return x
+
+
+@contiguous.on("numpy")
+def _(x: Array) -> Array:
+    return np.ascontiguousarray(x)
+
+
+@contiguous.on("pytorch")
+def _(x: Array) -> Array:
+    return x.contiguous()
+
+
+@method
+def stored_axes(x: Array) -> tuple[int, ...]:
+    """Return the axes from the slowest in memory to the fastest."""
+    return tuple(range(x.ndim))
+
+
+@stored_axes.on("numpy", "pytorch")
+def _(x: Array) -> tuple[int, ...]:
+    strides = x.strides if isinstance(x, np.ndarray) else x.stride()
+    return tuple(sorted(range(x.ndim), key=lambda axis: -abs(strides[axis])))
+
+
+@method
+def diagonal(x: Array) -> Array:
+    """Return the diagonal of a matrix, or of each in a stack."""
+    return x.diagonal(0, -2, -1)
+
+
+@method
+def plus_diagonal(x: Array, shift: Array) -> Array:
+    """Add ``shift`` to the diagonal of a matrix, or of each in a stack."""
+    return x + eye(x.shape[-1], x) * shift[..., None]
+
+
+@plus_diagonal.on("numpy")
+def _(x: Array, shift: Array) -> Array:
+    x = x.copy()
+    x.reshape(*x.shape[:-2], -1)[..., :: x.shape[-1] + 1] += shift
+    return x
+
+
+@method
+def spd_inverse(x: Array) -> Array:
+    """Invert a positive definite matrix, or each in a stack, through its Cholesky factor.
+
+    A matrix that is not positive definite gives NaN, which the solver's driver handles: raising
+    would make a GPU wait. NumPy's own LAPACK is used, since SciPy's threads would contend with it.
+    """
+    try:
+        if x.ndim > 2:  # for small matrices a LAPACK call costs more than its arithmetic
+            return np.linalg.inv(x)
+        root = np.linalg.inv(np.linalg.cholesky(x))
+    except np.linalg.LinAlgError:
+        return np.full_like(x, math.nan)
+    return adjoint(root) @ root
+
+
+@spd_inverse.on("pytorch")
+def _(x: Array) -> Array:
+    import torch
+
+    lower, failed = torch.linalg.cholesky_ex(x)
+    root = torch.linalg.solve_triangular(lower, eye(x.shape[-1], x), upper=False)
+    return (root.mH @ root).masked_fill(failed[..., None, None] != 0, math.nan)
+
+
+@spd_inverse.on("jax")
+def _(x: Array) -> Array:
+    import jax
+
+    lower = jax.lax.linalg.cholesky(x, symmetrize_input=False)
+    identity = jax.numpy.broadcast_to(eye(x.shape[-1], x), x.shape)
+    root = jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    return adjoint(root) @ root
+
+
+@method
+def rows_times(rows: Array, matrices: Array) -> Array:
+    """Multiply each row by its own matrix."""
+    return (rows[:, None, :] @ matrices)[:, 0, :]
+
+
+@rows_times.on("numpy")
+def _(rows: Array, matrices: Array) -> Array:
+    if rows.shape[1] < 12:  # below this, a BLAS call for each row costs more than it saves
+        return np.einsum("ij,ijk->ik", rows, matrices)
+    return (rows[:, None, :] @ matrices)[:, 0, :]
+
+
+@method
+def take_columns(x: Array, index: np.ndarray) -> Array:
+    """Gather the columns that a host array lists."""
+    return x[:, index]
+
+
+@take_columns.on("numpy")
+def _(x: Array, index: np.ndarray) -> Array:
+    return x.take(index, axis=1)
+
+
+@take_columns.on("pytorch")
+def _(x: Array, index: np.ndarray) -> Array:
+    import torch
+
+    key = index.tobytes(), x.device
+    if key not in _uploaded:
+        if len(_uploaded) > 16:
+            _uploaded.clear()
+        with torch.inference_mode(False):
+            _uploaded[key] = torch.from_numpy(index.copy()).to(x.device)
+    return x.index_select(1, _uploaded[key])
+
+
+_uploaded: dict[object, Array] = {}
+
+
+def leading_eigenvectors(x: Array, count: int) -> Array:
+    """Return the eigenvectors of a Hermitian matrix's ``count`` largest eigenvalues, in order."""
+    return tl.flip(tl.eigh(x)[1][:, -count:], axis=1)
+
+
+def orthonormal_basis(x: Array) -> Array:
+    return tl.qr(x)[0]
+
+
+@method
+def matmul_eps(like: Array) -> float:
+    """Return the relative rounding error of a matrix product of arrays like ``like``."""
+    return eps(like)
+
+
+@matmul_eps.on("pytorch")
+def _(like: Array) -> float:
+    import torch
+
+    # The caller may have allowed TF32 or bfloat16 products. That setting is theirs to keep.
+    library = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn}.get(like.device.type)
+    setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)
+    if setting is None and like.device.type == "cuda":
+        setting = "tf32" if torch.backends.cuda.matmul.allow_tf32 else None
+    if real_dtype_name(like) == "float32" and setting in ("tf32", "bf16"):
+        return 2.0**-10 if setting == "tf32" else 2.0**-7
+    return eps(like)
+
+
+@method
+def block_entries(like: Array) -> float:
+    """Return how many entries an entry-wise pass should handle at once."""
+    return 2**17  # a few temporaries of this size stay in cache
+
+
+@block_entries.on("pytorch")
+def _(like: Array) -> float:
+    return 2**19 if like.device.type == "cpu" else 2**26
+
+
+@block_entries.on("jax")
+def _(like: Array) -> float:
+    return math.inf  # XLA fuses the pass, and a loop over blocks would be unrolled

@@ -1,0 +1,185 @@
+"""What the solver needs to know of a loss, and the registry of names."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import tensorly as tl
+
+from aoadmm._registry import Registry
+from aoadmm.backend import Array, follows
+from aoadmm.backend.arrays import at_least, eps, tiny
+from aoadmm.backend.control import repeat
+
+T = TypeVar("T")
+
+REGISTRY = Registry("loss")
+
+
+class Loss:
+    """The misfit of one entry. Every method acts entry by entry on arrays of one shape.
+
+    A subclass defines `value`, and `prox` or `gradient`. Write them with ``tensorly``'s functions,
+    and they run on every backend. With `gradient` the solver can use its faster row-wise form,
+    and `curvature` then helps it further.
+
+    Attributes
+    ----------
+    positive : bool
+        Whether the loss needs a model of 0 or more. The factors are then kept non-negative.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorly as tl
+    >>> from aoadmm import losses
+    >>> class Quantile(losses.Loss):
+    ...     def value(self, data, model):
+    ...         return tl.maximum(0.9 * (data - model), 0.1 * (model - data))
+    ...
+    ...     def prox(self, data, x, step):
+    ...         return x + tl.clip(data - x, -0.1 * step, 0.9 * step)
+    >>> Quantile().value(np.array([2.0]), np.array([1.0]))
+    array([0.9])
+    """
+
+    positive: bool = False
+
+    _complex = False
+    """Whether complex data has a meaning."""
+    _robust = False
+    """Whether the loss discounts outliers, so that a start should not chase them either."""
+    _majorised = False
+    """Whether the quadratic with `curvature` lies above the loss, so that its step is safe."""
+    _bound: float | None = None
+    """An upper bound on `curvature`."""
+    _zero_slope: float | None = None
+    """``s`` if ``value(0, model) == s * model``, so that zeros need not be visited."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name in ("value", "prox", "gradient", "curvature"):
+            if name in vars(cls) and not isinstance(vars(cls)[name], staticmethod | classmethod):
+                setattr(cls, name, follows(vars(cls)[name]))
+        if "value" in vars(cls) and not cls.__module__.startswith("aoadmm."):
+            # What a built-in parent knows of its own formula does not hold for a new one.
+            for name in ("prox", "gradient", "curvature", *_SHORTCUTS):
+                if name not in vars(cls) and _from_builtin(cls, name):
+                    setattr(cls, name, vars(Loss)[name])
+
+    def value(self, data: Array, model: Array) -> Array:
+        """Return the loss of each entry."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(data, model)")
+
+    def gradient(self, data: Array, model: Array) -> Array:
+        """Return the derivative of `value` with respect to the model."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox or gradient")
+
+    @follows
+    def curvature(self, data: Array, model: Array) -> Array:
+        """Return the second derivative of `value`, or a stand-in for it, never negative.
+
+        The default is the larger of the gradient's slopes close by and towards the data.
+        """
+        gap = data - model
+        nudge = eps(model) ** (1 / 3) * (tl.abs(model) + tl.abs(gap)) + tiny(model) ** 0.5
+        slope = self.gradient(data, model)
+        close = (self.gradient(data, model + nudge) - slope) / nudge
+        return at_least(at_least(close, -slope * gap / (gap * gap + nudge * nudge)), 0)
+
+    @follows
+    def prox(self, data: Array, x: Array, step: Array) -> Array:
+        """Return ``argmin value(data, m) + (m - x)² / (2 step)`` over ``m``.
+
+        The default bisects on `gradient`.
+        """
+        if self.positive:
+            ends = 0 * x, at_least(data, x)
+        else:
+            reach = x - step * self.gradient(data, x)
+            ends = tl.where(reach < x, reach, x), at_least(reach, x)
+
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            rising = step * self.gradient(data, middle) + middle > x
+            return tl.where(rising, ends[0], middle), tl.where(rising, middle, ends[1])
+
+        low, high = repeat(round(-math.log2(eps(x))), halve, ends)
+        return (low + high) / 2
+
+    def _slopes(self, data: Array, model: Array) -> tuple[Array, Array]:
+        """Return `gradient` and `curvature`, which may share work."""
+        return self.gradient(data, model), self.curvature(data, model)
+
+    def _domain(self) -> tuple[Callable[[Array], Array], str] | None:
+        """Return a test for data outside the domain, and the domain in words."""
+        return None
+
+    def _in_units(self, unit: float) -> tuple["Loss", float] | None:
+        """Return ``(loss, p)`` with ``value(u x, u m) == u**p * loss.value(x, m)``, if any."""
+        return None
+
+    def _start_values(self, data: Array) -> Array:
+        """Return what a least-squares fit should aim at, to be a start for this loss."""
+        return data
+
+
+_SHORTCUTS = ("_majorised", "_bound", "_zero_slope", "_slopes", "_in_units", "_complex")
+
+
+def _from_builtin(cls: type, name: str) -> bool:
+    return next(c for c in cls.__mro__ if name in vars(c)).__module__.startswith("aoadmm.")
+
+
+def defines(loss: Loss, name: str) -> bool:
+    """Say whether a loss has a method of its own, not the default."""
+    return getattr(type(loss), name) is not getattr(Loss, name)
+
+
+def number(loss: Loss, name: str, *, positive: bool = False) -> None:
+    """Check a frozen loss's parameter, and store it as a float."""
+    value = getattr(loss, name)
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_real and math.isfinite(value) and (value > 0 or not positive)):
+        wanted = "a finite number above 0" if positive else "a finite number"
+        raise ValueError(f"{type(loss).__name__} needs {name} to be {wanted}, but got {value!r}")
+    object.__setattr__(loss, name, float(value))
+
+
+def register(name: str) -> Callable[[T], T]:
+    """Make a loss class known by ``name``.
+
+    Examples
+    --------
+    >>> from aoadmm import losses
+    >>> @losses.register("quartic")
+    ... class Quartic(losses.Loss):
+    ...     def value(self, data, model):
+    ...         return (model - data) ** 4
+    ...
+    ...     def gradient(self, data, model):
+    ...         return 4 * (model - data) ** 3
+    """
+    return REGISTRY.adder(name)
+
+
+def as_loss(spec: Any) -> Loss:
+    """Return the loss that an object, a class or a registry name stands for."""
+    if isinstance(spec, str):
+        spec = REGISTRY.make(spec)
+    elif isinstance(spec, type) and issubclass(spec, Loss):
+        classes = Registry("loss")
+        classes[spec.__name__] = spec
+        spec = classes.make(spec.__name__)
+    if not isinstance(spec, Loss):
+        raise TypeError(
+            f"{spec!r} is not a loss; give a losses.Loss "
+            f"or one of the names {', '.join(sorted(REGISTRY))}"
+        )
+    if not (defines(spec, "value") and (defines(spec, "prox") or defines(spec, "gradient"))):
+        raise TypeError(
+            f"{type(spec).__name__} must define value(data, model), "
+            "and prox(data, x, step) or gradient(data, model)"
+        )
+    return spec

@@ -1,0 +1,185 @@
+"""Divergences between non-negative data and a non-negative model. Each is 0 at a perfect fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import tensorly as tl
+
+from aoadmm.backend import Array
+from aoadmm.backend.arrays import at_least, eps, tiny
+from aoadmm.losses._base import Loss, number, register
+
+
+def _floored(data: Array, model: Array, power: float = 2) -> Array:
+    """Keep the model just far enough from 0 that ``(data / model)**power`` stays finite."""
+    least = tiny(model) ** (1 / max(3.0, 1.5 * power))
+    return at_least(model, data * least + tiny(model) ** (1 / max(2.0, power)))
+
+
+def _kl(a: Array, b: Array) -> Array:
+    return a * tl.log(a / b + tiny(a)) - a + b
+
+
+class _Divergence(Loss):
+    positive = True
+
+    @property
+    def _allows_zeros(self) -> bool:
+        return True
+
+    def gradient(self, data: Array, model: Array) -> Array:
+        return self._slopes(data, model)[0]
+
+    def curvature(self, data: Array, model: Array) -> Array:
+        return self._slopes(data, model)[1]
+
+    def _domain(self) -> tuple[Callable[[Array], Array], str]:
+        if self._allows_zeros:
+            return (lambda data: data < 0), "0 or more"
+        return (lambda data: data <= 0), "above 0"
+
+
+@register("poisson")
+@register("kl")
+@dataclass(frozen=True)
+class KL(_Divergence):
+    """``data * log(data / model) - data + model``, for counts (Poisson noise).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> KL().value(np.array([0.0, 2.0]), np.array([0.5, 2.0]))
+    array([0.5, 0. ])
+    """
+
+    _zero_slope = 1.0
+
+    def value(self, data: Array, model: Array) -> Array:
+        return _kl(data, _floored(data, model))
+
+    def prox(self, data: Array, x: Array, step: Array) -> Array:
+        half = (x - step) / 2
+        root = tl.sqrt(half * half + step * data)
+        # The second form of the quadratic's root does not cancel where ``half`` is negative.
+        return tl.where(half >= 0, half + root, step * data / (root + tl.abs(half) + tiny(x)))
+
+    def _slopes(self, data: Array, model: Array) -> tuple[Array, Array]:
+        model = _floored(data, model)
+        ratio = data / model
+        return 1 - ratio, ratio / model
+
+    def _in_units(self, unit: float) -> tuple[Loss, float]:
+        return self, 1
+
+
+@register("beta")
+@dataclass(frozen=True)
+class Beta(_Divergence):
+    """``(data^β + (β - 1) model^β - β data model^(β - 1)) / (β (β - 1))``.
+
+    It is Itakura-Saito at ``beta=0``, KL at 1 and least squares at 2, and convex from 1 to 2.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> Beta(2).value(np.array([3.0]), np.array([1.0]))
+    array([2.])
+    """
+
+    beta: float
+
+    def __post_init__(self) -> None:
+        number(self, "beta")
+        if self.beta == 1 and type(self) is Beta:
+            object.__setattr__(self, "_zero_slope", 1.0)
+
+    @property
+    def _allows_zeros(self) -> bool:
+        return self.beta > 0
+
+    def value(self, data: Array, model: Array) -> Array:
+        b, model = self.beta, _floored(data, model, 2 - self.beta)
+        if b == 0:
+            return data / model - tl.log(data / model + tiny(data)) - 1
+        if b == 1:
+            return _kl(data, model)
+        return (data**b + model ** (b - 1) * ((b - 1) * model - b * data)) / (b * (b - 1))
+
+    def _slopes(self, data: Array, model: Array) -> tuple[Array, Array]:
+        b, model = self.beta, _floored(data, model, 3 - self.beta)
+        if b < 1:  # the slope at a zero of the data is infinite at 0, and would pin the model there
+            model = at_least(model, (data == 0) * (eps(model) * model.mean()))
+        ratio, power = data / model, model ** (b - 1)
+        bend = b - 1 + (2 - b) * ratio
+        # Where the loss is not convex, the curvature that it has at a perfect fit stands in.
+        if b < 1:
+            bend = at_least(bend, tl.where(ratio < 1, ratio, 1))
+        elif b > 2:
+            bend = at_least(bend, 1)
+        return power * (1 - ratio), power * bend / model
+
+    def _in_units(self, unit: float) -> tuple[Loss, float]:
+        return self, self.beta
+
+
+@register("itakura_saito")
+@dataclass(frozen=True)
+class ItakuraSaito(Beta):
+    """``data / model - log(data / model) - 1``, for power spectra (multiplicative noise).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> ItakuraSaito().value(np.array([2.0]), np.array([2.0]))
+    array([0.])
+    """
+
+    def __init__(self, beta: float = 0.0) -> None:
+        if beta != 0:
+            raise ValueError(f"ItakuraSaito has beta=0; use Beta({beta}) for another")
+        object.__setattr__(self, "beta", 0.0)
+
+    def __repr__(self) -> str:
+        return "ItakuraSaito()"
+
+
+@register("alpha")
+@dataclass(frozen=True)
+class Alpha(_Divergence):
+    """``(data^α model^(1 - α) - α data + (α - 1) model) / (α (α - 1))``, convex for every α.
+
+    It is KL at ``alpha=1``, reversed KL at 0, Hellinger's distance at 0.5 and Pearson's χ² at 2.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> Alpha(2).value(np.array([3.0]), np.array([1.0]))
+    array([2.])
+    """
+
+    alpha: float
+
+    def __post_init__(self) -> None:
+        number(self, "alpha")
+        if self.alpha > 0 and type(self) is Alpha:
+            object.__setattr__(self, "_zero_slope", 1 / self.alpha)
+
+    @property
+    def _allows_zeros(self) -> bool:
+        return self.alpha > 0
+
+    def value(self, data: Array, model: Array) -> Array:
+        a, model = self.alpha, _floored(data, model, 1 + abs(self.alpha))
+        if a in (0, 1):
+            return _kl(data, model) if a else _kl(model, data)
+        return (model * (data / model) ** a - a * data + (a - 1) * model) / (a * (a - 1))
+
+    def _slopes(self, data: Array, model: Array) -> tuple[Array, Array]:
+        a, model = self.alpha, _floored(data, model, 1 + abs(self.alpha))
+        if a == 0:
+            return tl.log(model / data), 1 / model
+        power = (data / model) ** a
+        return (1 - power) / a, power / model
+
+    def _in_units(self, unit: float) -> tuple[Loss, float]:
+        return self, 1

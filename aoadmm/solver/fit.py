@@ -1,0 +1,230 @@
+"""A whole fit: starts, the loop of sweeps, and when to stop."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from aoadmm.backend import Array
+from aoadmm.losses import LeastSquares
+from aoadmm.solver import warmup
+from aoadmm.solver.descent import Descent, Progress, Scored
+from aoadmm.solver.feasibility import make_feasible
+from aoadmm.solver.forms.base import Form
+from aoadmm.solver.forms.choice import choose_form
+from aoadmm.solver.plan import Plan
+from aoadmm.solver.problem import Problem
+from aoadmm.solver.revival import revive
+from aoadmm.solver.start import first_factors
+from aoadmm.solver.summary import Summary, sum_of_values
+from aoadmm.solver.sweep import State
+
+# Convergence is judged over this many sweeps, as one that restarts the momentum gains nothing.
+WINDOW = 5
+# ADMM may wander above its best objective. It counts as settled after this many sweeps.
+WANDER = 60
+# A fit that has converged with dead components revives them this many times.
+LAST_CHANCES = 2
+MOST_BREAKDOWNS = 6
+
+
+@dataclass(frozen=True)
+class Limits:
+    n_iter_max: int
+    tol: float
+    max_time: float | None
+    began: float
+    """`time.perf_counter` when the caller's call began."""
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.began
+
+    def expired(self) -> bool:
+        return self.max_time is not None and self.elapsed >= self.max_time
+
+
+@dataclass
+class Run:
+    """One start's descent and its record, in the problem's units."""
+
+    progress: Progress
+    objective: list[float] = field(default_factory=list)
+    squares: list[float] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+    judged_from: int = 0
+    """Sweeps before this one say nothing about convergence."""
+    last_chances: int = LAST_CHANCES
+    converged: bool = False
+    reason: str = ""
+    interrupted: bool = False
+    """Whether the reason for stopping holds for further starts too."""
+
+    def record(self, seconds: float) -> None:
+        self.objective.append(self.progress.best.objective)
+        self.squares.append(self.progress.best.squares)
+        self.times.append(seconds)
+
+
+class Fit:
+    """What the starts of one call share."""
+
+    def __init__(self, problem: Problem, limits: Limits, seed: int, singular: bool) -> None:
+        self.problem, self.limits, self.seed, self.singular = problem, limits, seed, singular
+        self.form = choose_form(problem.tensor, problem.loss, problem.plan, problem.summary)
+
+    @functools.cached_property
+    def _warm_problem(self) -> tuple[Form, Plan, Summary]:
+        problem = self.problem
+        if type(problem.loss) is LeastSquares or (self.form.descends and problem.loss.positive):
+            return self.form, problem.plan, problem.summary
+        return warmup.least_squares_problem(
+            problem.tensor, self.form, problem.plan, problem.summary
+        )
+
+    @functools.cached_property
+    def _core(self) -> tuple[Form, float] | None:
+        form, plan, _ = self._warm_problem
+        return warmup.compressed(form, plan, np.random.default_rng([self.seed, 0]))
+
+    def _first_factors(self, number: int, generated: bool) -> tuple[Array, ...]:
+        problem = self.problem
+        form, plan, summary = self.form, problem.plan, problem.summary
+        given = problem.given
+        if number:  # only the first start can make use of the caller's
+            given = tuple(f if m.fixed else None for f, m in zip(given, plan.modes, strict=True))
+        if generated:
+            form, _, summary = self._warm_problem
+        spread, by_sum = math.prod(form.tensor.shape) / summary.count, form.loss.positive
+        size = 0.0
+        if generated:
+            size = sum_of_values(form.tensor) * spread if by_sum else summary.rms
+            size *= 1 if by_sum else math.sqrt(spread * summary.count)
+        return first_factors(
+            form.tensor,
+            plan,
+            given,
+            np.random.default_rng([self.seed, 1, number]),
+            singular=self.singular and not number,
+            size=size,
+            by_sum=by_sum,
+            unseen=problem.unseen,
+        )
+
+    def _warmed(self, factors: tuple[Array, ...]) -> Progress:
+        """Run the stages that come before the first sweep on the real problem."""
+        form, plan, summary = self._warm_problem
+        stages = []
+        if self._core:
+            stages.append((self._core[0], warmup.PATIENCE / self._core[1], warmup.MOST_SWEEPS))
+        elif form is not self.form:
+            stages.append((form, warmup.WARM_TOL, warmup.WARM_SWEEPS))
+        for stage, tol, most in stages:
+            descent = Descent(stage, plan, summary, warmup.begin(factors, stage, plan, True), True)
+            done = warmup.rough_descent(descent, self.seed, tol, most, self.limits.expired)
+            factors = done.best.factors
+            if form is self.form and not done.breakdowns:
+                state = State(factors, factors, done.state.warm, None)
+                return Progress(state, Scored(factors), caution=done.caution)
+            if (
+                self.problem.loss.positive
+            ):  # least squares leaves zeros, where such a loss is infinite
+                modes = zip(factors, plan.modes, strict=True)
+                factors = tuple(f if m.fixed else m.project(f + 0.01 * f.mean(0)) for f, m in modes)
+        return warmup.begin(factors, self.form, self.problem.plan, not stages)
+
+    def start(self, number: int) -> Run:
+        problem, plan = self.problem, self.problem.plan
+        generated = number > 0 or any(factor is None for factor in problem.given)
+        factors = self._first_factors(number, generated)
+        sweeps = bool(self.limits.n_iter_max and plan.free)
+        if generated and sweeps:
+            return Run(self._warmed(factors))
+        run = Run(warmup.begin(factors, self.form, plan, False))
+        run.progress.best = self._descent(run).score(*make_feasible(plan, factors)[:2])
+        if not math.isfinite(run.progress.best.objective) or (sweeps and not plan.valued):
+            run.progress.best = Scored(factors)
+        return run
+
+    def _descent(self, run: Run) -> Descent:
+        return Descent(self.form, self.problem.plan, self.problem.summary, run.progress)
+
+    def _settled(self, run: Run, descent: Descent) -> str:
+        """Return why the fit has converged, or an empty string."""
+        tol, progress, history = self.limits.tol, run.progress, run.objective
+        best, total = progress.best, self.problem.summary.squares
+        if not tol or not math.isfinite(best.objective):
+            return ""
+        if best.squares <= (8 * descent.plan.eps) ** 2 * total and not best.penalty:
+            return "" if best.violation else "converged: the fit is exact to rounding error"
+        judged = len(history) - run.judged_from
+
+        def flat(sweeps: int) -> bool:
+            allowed = sweeps * (tol * abs(best.objective) + descent.noise(best.objective))
+            recent = history[-1 - sweeps :]
+            return judged > sweeps and max(recent) - min(recent) <= allowed
+
+        window = WINDOW if self.form.descends else 4 * WINDOW
+        above = progress.latest - best.objective
+        near = above <= 10 * window * (tol * abs(best.objective) + descent.noise(best.objective))
+        if (flat(window) and near) or (flat(WANDER) and history[-1 - WANDER] == history[-1]):
+            return f"converged: the objective fell by less than tol={tol:g} a sweep"
+        return ""
+
+    def advance(self, run: Run, watch: Callable[[Run], bool]) -> None:
+        """Sweep until the run has a reason to stop. ``watch`` sees each sweep, and may stop it."""
+        limits, progress, descent = self.limits, run.progress, self._descent(run)
+        if not self.problem.plan.free:
+            run.converged, run.reason = True, "converged: every mode is fixed"
+        while not run.reason:
+            if progress.sweeps >= limits.n_iter_max:
+                run.reason = f"reached n_iter_max={limits.n_iter_max} before converging"
+                break
+            descent.step()
+            if not math.isfinite(progress.best.objective):
+                progress.best = descent.score(
+                    *make_feasible(descent.plan, progress.best.factors)[:2]
+                )
+            run.record(limits.elapsed)
+            settled = self._settled(run, descent)
+            exact = "exact" in settled
+            if settled and not exact and run.last_chances and revive(descent, self.seed):
+                run.last_chances -= 1
+                run.judged_from, settled = len(run.objective), ""
+            elif not settled and warmup.revival_due(progress):
+                revive(descent, self.seed)
+            if settled:
+                run.converged, run.reason = True, settled
+            elif progress.breakdowns >= MOST_BREAKDOWNS:
+                run.reason = "stopped: the sweeps gave values that are not finite"
+            if watch(run):
+                run.reason, run.interrupted = run.reason or "stopped by the callback", True
+            elif limits.expired():
+                reason = f"reached max_time={limits.max_time:g} s before converging"
+                run.reason, run.interrupted = run.reason or reason, True
+
+    def finish(self, run: Run) -> None:
+        """Make the record's last entry describe the best model exactly."""
+        progress, best = run.progress, run.progress.best
+        if not best.exact:
+            progress.best = best = self._descent(run).score(best.factors, best.violation)
+        if not math.isfinite(best.objective + best.squares):
+            raise FloatingPointError(
+                f"the objective is {best.objective} at every model tried; check that the loss and "
+                "the constraints give finite values on this data"
+            )
+        seconds = run.times[-1] if run.times else self.limits.elapsed
+        del run.objective[-1:], run.squares[-1:], run.times[-1:]
+        run.record(seconds)
+        if self.problem.plan.valued:
+            # Tracked values carry rounding errors, which must not show as a rise.
+            run.objective[:] = np.maximum.accumulate(run.objective[::-1])[::-1].tolist()
+        if best.violation:
+            run.converged = False
+            run.reason = (
+                f"infeasible: the constraints on a factor are still violated by "
+                f"{best.violation:.1e} of its largest entry, and may contradict each other"
+            )

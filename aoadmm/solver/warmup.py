@@ -1,0 +1,124 @@
+"""Improving a generated start on a cheaper problem: a compressed tensor, or least squares."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+import tensorly as tl
+
+from aoadmm.backend import Array
+from aoadmm.backend.columns import at_most
+from aoadmm.losses import LeastSquares
+from aoadmm.solver import descent as driving
+from aoadmm.solver.descent import Descent, Progress, Scored
+from aoadmm.solver.forms.base import Form
+from aoadmm.solver.forms.choice import choose_form
+from aoadmm.solver.forms.quadratic import Quadratic
+from aoadmm.solver.plan import Plan
+from aoadmm.solver.revival import revive
+from aoadmm.solver.summary import Summary, sum_of_squares
+from aoadmm.solver.sweep import State
+from aoadmm.tensors.base import Entries, Tensor
+from aoadmm.tensors.products import Factors
+
+# Directions kept beyond the rank. More make the core truer to the data, and slower.
+SPARE = 20
+# In GEMM operations: the fixed cost of one update, and the cost for each entry of its factor.
+UPDATE_COST, FACTOR_COST = 5e6, 1000
+# Compress only if a sweep becomes this much cheaper.
+LEAST_SAVING = 1.5
+# Leave the core when, over WINDOW sweeps, the objective falls by less than this share in the time
+# that one sweep over the data would take.
+PATIENCE, WINDOW, MOST_SWEEPS = 1e-3, 10, 1000
+# The least-squares start of another loss need only find the right valley.
+WARM_TOL, WARM_SWEEPS = 3e-3, 30
+# A robust loss's start clips the data at this many times its typical size.
+CLIP = 3.0
+
+
+def _sweep_cost(entries: float, shape: tuple[int, ...], plan: Plan) -> float:
+    rank = plan.rank
+    updates = sum(UPDATE_COST + shape[m] * rank * (FACTOR_COST + 16 * rank) for m in plan.free)
+    return 4 * entries * rank + updates
+
+
+def core_sizes(tensor: Tensor, plan: Plan) -> tuple[list[int], float]:
+    """Return the core's shape, and how many times cheaper a sweep over it is."""
+    shape, size = tensor.shape, plan.rank + SPARE
+    sizes = [size if 4 * size < 3 * length else length for length in shape]
+    pairs = zip(sizes, shape, strict=True)
+    moving = sum(4 * kept * length * plan.rank for kept, length in pairs if kept < length)
+    small = _sweep_cost(math.prod(sizes), shape, plan) + moving
+    return sizes, _sweep_cost(tensor.stored, shape, plan) / small
+
+
+def compressed(form: Form, plan: Plan, rng: np.random.Generator) -> tuple[Form, float] | None:
+    """Return least squares on a compressed tensor, and its saving, if that is worth having."""
+    if not (plan.solver.compression and len(plan.free) > 1 and plan.valued):
+        return None
+    if not (isinstance(form, Quadratic) and form.tensor.complete and form.total):
+        return None
+    sizes, saving = core_sizes(form.tensor, plan)
+    core = form.tensor.compress(sizes, rng) if saving >= LEAST_SAVING else None
+    return None if core is None else (dataclasses.replace(form, tensor=core), saving)
+
+
+def rough_descent(
+    descent: Descent, seed: int, tol: float, most: int, expired: Callable[[], bool]
+) -> Progress:
+    """Sweep until the objective falls by less than ``tol`` a sweep, and no component is dead."""
+    progress, history, last_chances = descent.progress, [math.inf] * WINDOW, 3
+    while progress.sweeps < most and progress.breakdowns < 3 and not expired():
+        descent.step()
+        now = progress.best.objective
+        history.append(now)
+        settled = history[-1 - WINDOW] - now <= tol * WINDOW * abs(now) + descent.noise(now)
+        if settled or revival_due(progress):
+            last_chances -= settled
+            if last_chances >= 0 and revive(descent, seed):
+                history += [math.inf] * WINDOW * settled
+            elif settled:
+                break
+    return progress
+
+
+def revival_due(progress: Progress) -> bool:
+    """Say whether to look for dead components: after sweeps 4, 8, 16 and so on."""
+    return progress.sweeps >= 4 and not progress.sweeps & (progress.sweeps - 1)
+
+
+def begin(factors: Factors, form: Form, plan: Plan, generated: bool) -> Progress:
+    damping = driving.DAMPING if generated and plan.solver.extrapolation else 0.0
+    return Progress(State.at(factors, form, plan), Scored(tuple(factors)), damping=damping)
+
+
+def _clipped(tensor: Entries, summary: Summary) -> Tensor:
+    """Cut outliers down, at a limit that the mean of the clipped sizes itself sets."""
+    sizes = tl.abs(tensor.values)
+    count = float((sizes > 0).sum()) or 1.0
+    limit = CLIP * (float((sizes**0.25).sum()) / count) ** 4
+    for _ in range(3):
+        limit = CLIP * float(at_most(sizes, limit).sum()) / count
+    return tensor.map(lambda values, _: tl.sign(values) * at_most(sizes, limit))
+
+
+def least_squares_problem(
+    tensor: Tensor, form: Form, plan: Plan, summary: Summary
+) -> tuple[Form, Plan, Summary]:
+    """Return the least-squares problem whose answer is a start for the form's loss."""
+    loss = form.loss
+
+    def aimed(values: Array, weights: Array | None) -> Array:
+        return (
+            loss._start_values(values) if weights is None else aimed(values, None) * (weights > 0)
+        )
+
+    if loss._robust and isinstance(tensor, Entries):
+        tensor = _clipped(tensor, summary)
+    elif not tensor.implicit_zeros:
+        tensor = tensor.map(aimed)
+    summary = dataclasses.replace(summary, squares=sum_of_squares(tensor))
+    # A penalty's strength is in the units of the true loss, and would mean something else here.
+    plan = plan.without_penalties()
+    return choose_form(tensor, LeastSquares(), plan, summary), plan, summary

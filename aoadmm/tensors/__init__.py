@@ -1,0 +1,1 @@
+"""The layouts of data. Internal. Only they touch a tensor's entries."""

@@ -1,0 +1,32 @@
+"""Planted problems, and answers computed without the package."""
+
+import numpy as np
+
+from aoadmm.backend.arrays import to_numpy
+
+
+def build(factors):
+    letters = "abcdefg"[: len(factors)]
+    return np.einsum(",".join(f"{c}r" for c in letters) + "->" + letters, *map(to_numpy, factors))
+
+
+def planted(shape=(12, 10, 8), rank=3, noise=0.0, seed=0):
+    """Return a non-negative tensor with Gaussian noise of that relative size, and its factors."""
+    rng = np.random.default_rng(seed)
+    factors = [rng.random((n, rank)) ** 2 + 0.02 for n in shape]
+    tensor = build(factors)
+    return tensor + noise * np.sqrt((tensor**2).mean()) * rng.standard_normal(shape), factors
+
+
+def dense_of(model):
+    """Return a model's tensor, computed in double precision."""
+    return build([to_numpy(f) * np.float64(1) for f in model.factors])
+
+
+def error_of(model, tensor, observed=...):
+    tensor = to_numpy(tensor) * np.float64(1)
+    return np.linalg.norm((dense_of(model) - tensor)[observed]) / np.linalg.norm(tensor[observed])
+
+
+def never_rises(values):
+    return bool((np.diff(values) <= 0).all())
