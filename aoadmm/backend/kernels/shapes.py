@@ -1,7 +1,5 @@
 """Unimodal regression and total variation, in O(n) for each row of ``signals``."""
 
-from typing import Any
-
 import numba
 import numpy as np
 
@@ -64,8 +62,7 @@ def total_variation(signals: np.ndarray, weights: np.ndarray) -> np.ndarray:
         if weight >= np.abs(np.cumsum(x)).max():
             fit[j] = centre
             continue
-        head, tail = size, size
-        edge: Any = 0.0
+        head, tail, edge = size, size, 0.0
         for i in range(size):
             target = weight if i < size - 1 else 0.0
             slope, offset = 1.0, -edge - x[i]
