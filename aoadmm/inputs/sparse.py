@@ -1,14 +1,195 @@
-"""Sparse arrays."""
+"""Sparse arrays, with their masks and weights. They are checked and sorted once, on the host."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from aoadmm._memory import TooLargeError
+from aoadmm.backend import Array
+from aoadmm.backend.arrays import asarray, floating, real_dtype_name, to_numpy
+from aoadmm.backend.sparse_formats import Listing, recognise
+from aoadmm.inputs import dense
 from aoadmm.tensors.base import Tensor
+from aoadmm.tensors.sparse import BLOCK_ENTRIES, Sparse, first_listed
+
+Indices = Sequence[np.ndarray]
 
 
 def backend_of(tensor: Any) -> str | None:
     """Return the backend of a sparse array, or None if ``tensor`` is not one."""
-    return "numpy" if hasattr(tensor, "nnz") else None
+    found = recognise(tensor)
+    return None if found is None else found[0]
+
+
+def _keys(indices: Indices, shape: Sequence[int]) -> np.ndarray:
+    """Return integers that are in the order of the coordinates, and equal where they are."""
+    keys, bound = indices[0].astype(np.int64), shape[0]
+    for index, length in zip(indices[1:], shape[1:], strict=True):
+        if bound * length >= 2**63:  # ranks keep the order, and are fewer than the entries
+            keys, bound = np.unique(keys, return_inverse=True)[1], len(keys)
+        if bound * length >= 2**63:
+            index, length = np.unique(index, return_inverse=True)[1], len(keys)
+        keys *= length
+        keys += index.astype(np.int64, copy=False)
+        bound *= length
+    return keys
+
+
+def _check_indices(indices: Indices, shape: Sequence[int], name: str) -> None:
+    for mode, (index, length) in enumerate(zip(indices, shape, strict=True)):
+        if not len(index):
+            continue
+        if index.dtype.kind not in "iu" and (index % 1 != 0).any():
+            raise TypeError(f"the indices of {name} on mode {mode} must be whole numbers")
+        if index.min() < 0 or index.max() >= length:
+            outside = np.flatnonzero((index < 0) | (index >= length))
+            raise ValueError(
+                f"{name} has an index out of range: listed entry {outside[0]} is at "
+                f"{tuple(int(i[outside[0]]) for i in indices)}, but mode {mode} has length {length}"
+                + (f" ({len(outside)} entries are out of its range)" if len(outside) > 1 else "")
+            )
+
+
+def read(array: Any, name: str, *, add_duplicates: bool) -> tuple[Listing, Array]:
+    """Return distinct entries in order, on the host, and an array like the factors are to be."""
+    found = recognise(array)
+    assert found is not None
+    indices, values, shape, fill = found[1](array)
+    shape = tuple(map(int, shape))
+    dense.check_shape(shape)
+    _check_indices(indices, shape, name)
+    like = floating(dense.as_array(values, name))
+    values, keys = to_numpy(like), _keys(indices, shape)
+    if not (keys[1:] > keys[:-1]).all():
+        order = np.argsort(keys)
+        keys, values = keys[order], values[order]
+        new = np.concatenate([[True], keys[1:] != keys[:-1]])
+        if not new.all():
+            if not add_duplicates:
+                repeated = first_listed(new[:-1] & ~new[1:], [i[order[1:]] for i in indices])
+                advice = 'duplicates add up only as counts, with unlisted="zero"; keep one of each'
+                dense.refuse_entries(repeated, name, "listed more than once", advice)
+            wide = np.promote_types(values.dtype, np.float64)
+            values = np.add.reduceat(values, np.flatnonzero(new), dtype=wide).astype(values.dtype)
+            order = order[new]
+        indices = tuple(index[order] for index in indices)
+    whole = (i if i.dtype.kind == "i" else i.astype(np.int64) for i in indices)
+    return Listing(tuple(whole), values, shape, fill), like
+
+
+def _kept(listing: Listing, keep: np.ndarray) -> Listing:
+    if keep.all():
+        return listing
+    indices = tuple(index[keep] for index in listing.indices)
+    return listing._replace(indices=indices, values=listing.values[keep])
+
+
+def _values_at(listing: Listing, indices: Indices) -> np.ndarray:
+    """Look entries up in a listing that is in order."""
+    count = len(listing.values)
+    keys = _keys(
+        [np.concatenate(p) for p in zip(listing.indices, indices, strict=True)], listing.shape
+    )
+    places = np.searchsorted(keys[:count], keys[count:])
+    listed = np.append(keys[:count], -1)[places] == keys[count:]
+    return np.where(listed, np.append(listing.values, listing.values.dtype.type(0))[places], 0)
+
+
+def _read_beside(extra: Any, name: str, shape: tuple[int, ...]) -> Listing | np.ndarray | None:
+    """Return a mask or weights on the host."""
+    if extra is None:
+        return None
+    if backend_of(extra) is None:
+        extra = extra.filled(0) if np.ma.isMaskedArray(extra) else extra
+        array = to_numpy(dense.as_array(extra, name))
+        dense.check_broadcasts(array.shape, shape, name)
+        return array
+    if tuple(extra.shape) != shape:
+        raise ValueError(f"{name} has shape {tuple(extra.shape)} but the tensor has shape {shape}")
+    listing = read(extra, name, add_duplicates=False)[0]
+    if listing.fill != 0:
+        raise ValueError(f"a sparse {name} must have fill_value 0, but has {listing.fill}")
+    return listing
+
+
+def _weights_at(indices: Indices, shape: tuple[int, ...], extras: dict[str, Any]) -> np.ndarray:
+    """Return the weight of each listed entry, which is 0 where the mask hides it."""
+    weights = np.ones(len(indices[0]))
+    for name, extra in extras.items():
+        if isinstance(extra, Listing):
+            found = _values_at(extra, indices)
+        else:
+            sizes = (1,) * (len(shape) - extra.ndim) + extra.shape
+            at = tuple(i if n > 1 else 0 for i, n in zip(indices, sizes, strict=True))
+            found = np.broadcast_to(extra.reshape(sizes)[at], weights.shape)
+        if found.imag.any():
+            raise ValueError(f"{name} must be real, but is complex")
+        if name == "mask":
+            advice = "1 means observed and 0 missing; give other weights as entry_weights"
+            faults = {"not 0 or 1": (found != 0) & (found != 1)}
+        else:
+            advice = "weights must be finite and 0 or more"
+            faults = {"negative": found.real < 0, "not finite": ~np.isfinite(found)}
+        for fault, wrong in faults.items():
+            dense.refuse_entries(first_listed(wrong & (weights > 0), indices), name, fault, advice)
+        weights = np.where(weights > 0, found.real, 0).astype(float)
+    return weights
+
+
+def _check_fill(fill: Any, zeros: bool) -> None:
+    if fill != fill and zeros:
+        raise ValueError('the tensor has fill_value NaN; pass unlisted="missing" for such gaps')
+    if fill == fill and fill != 0:
+        raise ValueError(
+            f"the tensor has fill_value {fill}, but unlisted entries can only be zeros or missing; "
+            "make it dense, or give it fill_value 0"
+        )
+
+
+def _check_finite(listing: Listing) -> None:
+    advice = 'leave a missing entry out of the list, and pass unlisted="missing"'
+    wrong = first_listed(~np.isfinite(listing.values), listing.indices)
+    dense.refuse_entries(wrong, "the tensor", "not finite", advice)
+
+
+def _check_may_write_out(shape: tuple[int, ...], extras: dict[str, Any]) -> None:
+    size = math.prod(shape)
+    if size > max(BLOCK_ENTRIES, *(extra.size for extra in extras.values())):
+        raise TooLargeError(
+            f'with unlisted="zero", a dense {" or ".join(extras)} weighs each of the {size:,} '
+            f"entries of a tensor of shape {shape}; give it as a sparse array of the entries to "
+            'fit, or pass unlisted="missing"'
+        )
 
 
 def convert(tensor: Any, mask: Any, entry_weights: Any, unlisted: str) -> Tensor:
-    raise TypeError(f"{type(tensor).__name__} is sparse; pass a dense array")
+    """Return the layout. A sparse mask or sparse weights list the entries that are observed."""
+    zeros = unlisted == "zero"
+    listing, like = read(tensor, "the tensor", add_duplicates=zeros)
+    shape, weights = listing.shape, None
+    _check_fill(listing.fill, zeros)
+    given = {"mask": mask, "entry_weights": entry_weights}
+    extras = {n: _read_beside(e, n, shape) for n, e in given.items() if e is not None}
+    lists = [extra for extra in extras.values() if isinstance(extra, Listing)]
+    if zeros and lists:
+        listing, zeros = (
+            Listing(lists[0].indices, _values_at(listing, lists[0].indices), shape),
+            False,
+        )
+    if extras:
+        weights = _weights_at(listing.indices, shape, extras)
+        listing, weights = _kept(listing, weights > 0), weights[weights > 0]
+    _check_finite(listing)
+    if zeros:
+        listing = _kept(listing, listing.values != 0)
+    values = asarray(listing.values, like)
+    if zeros and not all((np.asarray(extra) == 1).all() for extra in extras.values()):
+        _check_may_write_out(shape, extras)
+        array = Sparse.of(listing.indices, values, shape, zeros=True).written_out()
+        return dense.convert(array, mask, entry_weights, look_for_nan=False)
+    if weights is not None and (weights != 1).any():
+        weights = asarray(weights, like, real_dtype_name(like))
+        return Sparse.of(listing.indices, values, shape, zeros=False, weights=weights)
+    return Sparse.of(listing.indices, values, shape, zeros=zeros or len(values) == math.prod(shape))
