@@ -1,0 +1,5 @@
+"""The ``aoadmm`` command."""
+
+from aoadmm.cli._main import main
+
+__all__ = ["main"]

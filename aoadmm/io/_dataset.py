@@ -1,0 +1,99 @@
+"""What a reader returns."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from aoadmm._memory import check_memory
+from aoadmm.inputs.labels import Labelled
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))
+
+
+def percent(share: float) -> str:
+    """Format a share so that it reads 0% or 100% only if it is exactly that."""
+    return f"{min(100 * share, 99.9):.3g}%" if share < 1 else "100%"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Dataset(Labelled):
+    """A tensor that `read` found in a file. `factorize` and `select_rank` take it as it is.
+
+    Attributes
+    ----------
+    tensor : array
+        A NumPy array with NaN where an entry is missing, a ``scipy.sparse.coo_array``, or a lazy
+        array whose values are still on disk.
+    mode_names : tuple of str, or None
+    labels : tuple of arrays, or None
+        For each mode its labels (numbers, dates or text), or None.
+    unlisted : {"zero", "missing"} or None
+        What the entries that a sparse tensor does not list are.
+    notes : tuple of str
+        What the reader assumed, left out or aligned.
+    first_index : tuple of int, or None
+        For each mode, the number that the file gives to index 0, if the file numbers them.
+
+    Examples
+    --------
+    >>> import aoadmm.io
+    >>> aoadmm.io.read("kinetic")
+    Dataset(64 × 12 × 10 × 60 (measurement, emission, excitation, time), dense, 0.381% missing)
+    """
+
+    notes: tuple[str, ...] = ()
+    first_index: tuple[int, ...] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(int, self.tensor.shape))
+
+    @property
+    def layout(self) -> str:
+        """``"dense"``, ``"sparse"`` or ``"streamed"``."""
+        if scipy.sparse.issparse(self.tensor):
+            return "sparse"
+        return "dense" if type(self.tensor) is np.ndarray else "streamed"
+
+    @functools.cached_property
+    def missing(self) -> float | None:
+        """The share of entries that are missing; None if streamed, as counting takes a pass."""
+        size = math.prod(self.shape)
+        if self.layout == "sparse":
+            return 1 - self.tensor.nnz / size if self.unlisted == "missing" else 0.0
+        if self.layout == "streamed":
+            return None
+        return np.count_nonzero(self.tensor != self.tensor) / size
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if self.layout == "dense":
+            return np.array(self.tensor, dtype=dtype, copy=copy)
+        if copy is False:
+            raise ValueError(f"a {self.layout} tensor cannot become a NumPy array without a copy")
+        what = f"a dense array of shape {self.shape}"
+        check_memory(8 * math.prod(self.shape), what, "pass the Dataset itself to factorize")
+        if self.layout == "streamed":
+            return np.array(self.tensor[...], dtype=dtype)
+        dense = np.zeros(self.shape, np.result_type(self.tensor.dtype, np.float32))
+        if self.unlisted == "missing":
+            dense[...] = np.nan
+            dense[self.tensor.coords] = 0
+        np.add.at(dense, self.tensor.coords, self.tensor.data)
+        return np.asarray(dense, dtype=dtype)
+
+    def __str__(self) -> str:
+        names = f" ({', '.join(self.mode_names)})" if self.mode_names else ""
+        layout = self.layout
+        if layout == "sparse":
+            layout += f" with {self.tensor.nnz:,} entries"
+        missing = "gaps not counted" if self.missing is None else f"{percent(self.missing)} missing"
+        return f"{shape_text(self.shape)}{names}, {layout}, {missing}"
+
+    def __repr__(self) -> str:
+        return f"Dataset({self})"

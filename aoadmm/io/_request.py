@@ -1,0 +1,98 @@
+"""What was asked of a reader, and how it answers back: notes, and errors that name the place."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from aoadmm._memory import TooLargeError, check_memory
+
+CHOICES = {
+    "unlisted": ("zero", "missing"),
+    "duplicates": ("sum", "mean"),
+    "blanks": ("skip", "keep", "above"),
+    "labels": ("both", "rows", "columns", "none"),
+    "decimal": (".", ","),
+    "dates": ("dmy", "mdy", "ymd", "text"),
+    "index_base": (0, 1),
+}
+QUOTED_CHARACTERS, LISTED_ITEMS = 40, 20
+
+
+class ReadError(ValueError):
+    """A file is damaged, ambiguous or too large. The message names it, and the line if it has one."""
+
+
+def quoted(text: str) -> str:
+    """Quote a piece of a file, of any length and content, for a one-line message."""
+    return repr(text[:QUOTED_CHARACTERS] + "…" * (len(text) > QUOTED_CHARACTERS))
+
+
+def listing(items: Iterable[object], most: int = LISTED_ITEMS) -> str:
+    texts = list(map(str, items))
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
+@dataclass(frozen=True)
+class Request:
+    """A path and the options of `read`."""
+
+    path: Path
+    format: str | None = None
+    variable: str | None = None
+    sheet: str | None = None
+    modes: tuple[str, ...] | None = None
+    value: str | None = None
+    unlisted: str | None = None
+    duplicates: str | None = None
+    blanks: str | None = None
+    labels: str | None = None
+    header: int | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    encoding: str | None = None
+    index_base: int | None = None
+    stream: bool | None = None
+    notes: dict[str, bool] = field(default_factory=dict)
+    """Each note, and whether it is also a warning."""
+
+    def __post_init__(self) -> None:
+        for name, known in CHOICES.items():
+            if (found := getattr(self, name)) is not None and found not in known:
+                raise ValueError(
+                    f"{name} must be one of {listing(map(repr, known))}, not {found!r}"
+                )
+
+    def note(self, text: str) -> None:
+        self.notes.setdefault(text, False)
+
+    def warn(self, text: str) -> None:
+        """Note something that changes the result if the reader judged it wrongly."""
+        self.notes[text] = True
+
+    def error(self, cause: str, line: int | None = None) -> ReadError:
+        return ReadError(f"{self.path}{'' if line is None else f', line {line}'}: {cause}")
+
+    def check_memory(self, needed: float, what: str, line: int | None = None) -> None:
+        try:
+            check_memory(min(needed, 1e300), what, "the file is too large, or damaged")
+        except TooLargeError as error:
+            raise self.error(str(error), line) from None
+
+    @contextmanager
+    def parsing(self, kind: str) -> Iterator[None]:
+        """Blame the file for a parser's failure. On damaged input, libraries raise any type."""
+        try:
+            yield
+        except (ReadError, ImportError, PermissionError):
+            raise
+        except Exception as error:
+            cause = " ".join(str(error).split())[:300] or type(error).__name__
+            raise self.error(f"damaged, or not {kind} ({cause})") from error
