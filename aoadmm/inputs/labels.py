@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from aoadmm.inputs import matching, tables
+
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
@@ -19,29 +21,106 @@ class Labelled:
     """For sparse data, what its source says that unlisted entries are."""
 
 
+def _is(value: Any, module: str, *classes: str) -> bool:
+    """Check a type without importing its library."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(value, tuple(getattr(library, c) for c in classes))
+
+
 def unwrap(tensor: Any) -> Labelled:
     """Separate an xarray or pandas object into a plain array and its labels."""
     if isinstance(tensor, Labelled):
         return tensor
-    if (xarray := sys.modules.get("xarray")) and isinstance(tensor, xarray.DataArray):
-        labels = tuple(tensor[d].to_numpy() if d in tensor.coords else None for d in tensor.dims)
-        return Labelled(tensor.data, tuple(map(str, tensor.dims)), labels)
-    if (pandas := sys.modules.get("pandas")) and isinstance(tensor, pandas.DataFrame):
-        names = str(tensor.index.name or "index"), str(tensor.columns.name or "columns")
-        return Labelled(
-            tensor.to_numpy(), names, (tensor.index.to_numpy(), tensor.columns.to_numpy())
+    if _is(tensor, "xarray", "Dataset"):
+        raise TypeError(
+            f"got an xarray Dataset with the variables {', '.join(map(str, tensor.data_vars))}; "
+            "pass one of them, or stack them with .to_dataarray()"
         )
+    if _is(tensor, "xarray", "DataArray", "Variable"):
+        coords = getattr(tensor, "coords", {})
+        labels = tuple(
+            np.array(coords[dim].to_numpy()) if dim in set(coords) else None for dim in tensor.dims
+        )
+        return Labelled(tensor.data, tuple(map(str, tensor.dims)), labels)
+    if _is(tensor, "pandas", "DataFrame"):
+        return Labelled(*tables.from_frame(tensor))
+    if _is(tensor, "pandas", "Series"):
+        return Labelled(*tables.from_series(tensor))
     return Labelled(tensor)
+
+
+def shape_of(array: Any) -> tuple[int, ...]:
+    return tuple(map(int, array.shape if hasattr(array, "shape") else np.shape(array)))
+
+
+def _modes_of_axes(given: Labelled, target: Labelled, name: str, strict: bool) -> list[int]:
+    """Return the target's mode for each axis. With ``strict``, names alone decide."""
+    shape, order = shape_of(given.tensor), len(shape_of(target.tensor))
+    names, known = given.mode_names or (), target.mode_names or ()
+    modes = [known.index(n) if n in known else -1 for n in names] or [-1] * len(shape)
+    if len(shape) > order or (strict and known and -1 in modes):
+        found = f"the modes {', '.join(names)}" if names else f"shape {shape}"
+        wanted = f"the modes {', '.join(known)}" if known else f"order {order}"
+        raise ValueError(f"{name} has {found}, but {wanted} {'are' if known else 'is'} expected")
+    # An axis without a known name goes where its labels are, or else where NumPy would put it.
+    for axis in reversed([axis for axis, mode in enumerate(modes) if mode < 0]):
+        free = [mode for mode in reversed(range(order)) if mode not in modes]
+        labels = given.labels[axis] if given.labels else None
+        fitting = [m for m in free if target.labels and matching.covers(labels, target.labels[m])]
+        modes[axis] = (fitting if fitting and len(shape) < order else free)[0]
+    return modes
+
+
+def conformed(
+    given: Labelled, target: Labelled, name: str, *, strict: bool, free: int | None = None
+) -> Labelled:
+    """Put the axes and indices of ``given`` in the target's order; absent modes get length 1.
+
+    The mode ``free`` keeps its own indices. If there is one, no other may have labels to spare.
+    """
+    order = len(shape_of(target.tensor))
+    modes = _modes_of_axes(given, target, name, strict)
+    array, labels = given.tensor, list(target.labels or (None,) * order)
+    if free is not None:
+        labels[free] = None
+    for axis, mode in enumerate(modes):
+        found = given.labels[axis] if given.labels else None
+        if mode == free:
+            labels[mode] = found
+        elif found is not None and (wanted := labels[mode]) is not None:
+            where = f"on {describe_mode(mode, target.mode_names)}, {name}"
+            places = matching.positions(wanted, found, where, spare=free is None)
+            array = array if places is None else matching.take(array, places, axis)
+    array = matching.with_axes_at(array, modes, order)
+    return Labelled(array, target.mode_names, tuple(labels), given.unlisted)
+
+
+def is_xarray(value: Any) -> bool:
+    return _is(value, "xarray", "DataArray", "Variable")
 
 
 def aligned(extra: Any, tensor: Any, name: str) -> Any:
     """Return a mask or weights as a plain array whose axes and indices match the tensor's."""
-    return None if extra is None else unwrap(extra).tensor
+    if extra is None:
+        return None
+    given = unwrap(extra)
+    if given.mode_names is None and given.labels is None:
+        return given.tensor
+    target = unwrap(tensor)
+    array = conformed(given, target, name, strict=is_xarray(extra)).tensor
+    # A table with absent rows became sparse here, so its user cannot be asked to change that.
+    if _is(extra, "pandas", "Series", "DataFrame") and hasattr(array, "toarray"):
+        beside_dense = isinstance(target.tensor, np.ndarray)
+        if beside_dense or shape_of(array) != shape_of(target.tensor):
+            return array.toarray()
+    return array
 
 
 def mode_number(mode: Any, order: int, names: Sequence[str] | None, where: str) -> int:
     """Return the number of a mode given by number (negative from the end) or by name."""
     if isinstance(mode, str):
+        if names and list(names).count(mode) > 1:
+            raise ValueError(f"{where} has {mode!r}, which names several modes; give its number")
         if names and mode in names:
             return list(names).index(mode)
         known = f"the modes are {', '.join(names)}" if names else "the modes have only numbers"

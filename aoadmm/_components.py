@@ -1,0 +1,90 @@
+"""The sizes, signs and likeness of a model's components. They are small, so this is on the host."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoadmm.backend import Array
+from aoadmm.backend.arrays import to_numpy
+from aoadmm.prox import Box, Fixed, Monotone, NonNegative, Simplex, Unimodal
+
+# Flipping a column would break these. A user's own constraint may too.
+_SIGNED = (Box, Fixed, Monotone, NonNegative, Simplex, Unimodal)
+
+
+class Rescaling(NamedTuple):
+    """How factors differ from the fitted ones, to which the constraints apply.
+
+    Column ``j`` of mode ``m`` is fitted column ``order[j]`` divided by ``scales[m, j]``.
+    """
+
+    order: np.ndarray
+    scales: np.ndarray
+
+    @classmethod
+    def none(cls, modes: int, rank: int) -> "Rescaling":
+        return cls(np.arange(rank), np.ones((modes, rank)))
+
+    def then(self, order: np.ndarray, scales: np.ndarray) -> "Rescaling":
+        """Return the effect of also dividing by ``scales``, and then putting in ``order``."""
+        return Rescaling(self.order[order], (self.scales * scales)[:, order])
+
+
+def on_host(array: Array) -> np.ndarray:
+    """Return a copy in double precision."""
+    array = to_numpy(array)
+    return array.astype(np.promote_types(array.dtype, np.float64))
+
+
+def unit_columns(factors: Sequence[Array]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the norm of each column of each mode, and the columns divided by it unless it is 0."""
+    norms, units = [], []
+    for factor in map(on_host, factors):
+        peaks = np.abs(factor).max(0)
+        factor /= np.where(peaks > 0, peaks, 1)  # so that squares neither overflow nor vanish
+        lengths = np.linalg.norm(factor, axis=0)
+        norms.append(peaks * lengths)
+        units.append(factor / np.where(lengths > 0, lengths, 1))
+    return np.array(norms), units
+
+
+def cosines(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the cosine between each pair of components, given their unit columns."""
+    return np.prod([a.conj().T @ b for a, b in zip(first, second, strict=True)], axis=0)
+
+
+def overlaps(weights: Array, factors: Sequence[Array]) -> np.ndarray:
+    """Return the components' inner products, in units where the largest has norm 1."""
+    norms, units = unit_columns(factors)
+    sizes = on_host(weights) * norms.prod(0)
+    sizes = sizes / (np.abs(sizes).max() or 1)
+    return (sizes.conj()[:, None] * cosines(units, units) * sizes).real
+
+
+def holds_signs(constraints: Sequence[Any]) -> bool:
+    return any(
+        isinstance(c, _SIGNED) or not type(c).__module__.startswith("aoadmm.prox._")
+        for c in constraints
+    ) or any(hasattr(c, "function") for c in constraints)
+
+
+def _phases(values: np.ndarray) -> np.ndarray:
+    return np.where(values == 0, 1, np.sign(values))
+
+
+def settled_signs(
+    units: Sequence[np.ndarray], weights: np.ndarray, held: Sequence[bool]
+) -> np.ndarray:
+    """Return the sign, or phase, to divide each column by so that it points upwards.
+
+    Their product must cancel the weight's, so the column that leans least takes what is left.
+    """
+    columns = np.arange(len(weights))
+    leans = np.array([(unit * np.abs(unit)).sum(0) for unit in units])
+    peaks = np.array([unit[np.abs(unit).argmax(0), columns] for unit in units])
+    signs = _phases(np.where(np.abs(leans) > 1e-6, leans, peaks))
+    signs[list(held)] = 1
+    clarity = np.where(np.array(held)[:, None], np.inf, np.abs(leans).round(6))
+    signs[clarity.argmin(0), columns] /= signs.prod(0) * _phases(weights)
+    return signs

@@ -1,0 +1,8 @@
+"""Pictures of a fit. Each function returns a matplotlib figure, to show, change or save."""
+
+from aoadmm.plot._components import components
+from aoadmm.plot._convergence import convergence
+from aoadmm.plot._rank_selection import rank_selection
+from aoadmm.plot._residuals import residuals
+
+__all__ = ["components", "convergence", "rank_selection", "residuals"]
