@@ -35,6 +35,12 @@ def tests(session: nox.Session) -> None:
 
 
 @nox.session
+def notebooks(session: nox.Session) -> None:
+    """Execute the notebooks. With --write, store their outputs."""
+    run(session, "notebooks", *session.posargs)
+
+
+@nox.session
 def benchmarks(session: nox.Session) -> None:
     """Run the benchmarks. Arguments such as --quick are passed on."""
     run(session, "benchmarks", *session.posargs)

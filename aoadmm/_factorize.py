@@ -1,6 +1,7 @@
 """The door through which every fit goes."""
 
 import functools
+import numbers
 import os
 import time
 import warnings
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from aoadmm._checkpoint import Checkpoint
 from aoadmm._diagnosis import model_warnings
 from aoadmm._model import Factorization
 from aoadmm._setup import set_up
@@ -93,7 +95,8 @@ def factorize(
     verbose : bool
         Show a progress bar on standard error.
     checkpoint : path, optional
-        A file to save the fit to every few seconds, and to resume from if it exists.
+        A file to save the fit to every few seconds, and to resume from if it exists. One from
+        other data or settings is refused; ``n_iter_max`` and ``max_time`` may be raised.
     solver : Solver
         The algorithm's settings.
 
@@ -154,8 +157,14 @@ def factorize(
             mode_names=source.mode_names,
             labels=source.labels,
         )
-        fit = Fit(setup.problem, limits, seed, singular=isinstance(init, str) and init == "svd")
-        model = Starts(fit, setup, make_model, callback, bool(verbose)).best(n_init)
+        singular, file = isinstance(init, str) and init == "svd", None
+        if checkpoint is not None:
+            # A generator moves on when it is drawn from, so only an integer can be compared.
+            chosen = str(seed) if isinstance(random_state, numbers.Integral) else None
+            options = {"init": singular, "n_init": n_init, "tol": tol, "random_state": chosen}
+            file = Checkpoint(checkpoint, setup, seed, limits.n_iter_max, **options)
+        fit = Fit(setup.problem, limits, file.seed if file else seed, singular)
+        model = Starts(fit, setup, make_model, callback, bool(verbose), file).best(n_init)
         for message in model_warnings(model):
             warnings.warn(message, stacklevel=2)
     return model

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from aoadmm._checkpoint import Checkpoint, Tally
 from aoadmm._model import Factorization
 from aoadmm._progress import progress_bar
 from aoadmm._report import Report
@@ -27,6 +28,7 @@ class Starts:
     make_model: Callable[..., Factorization]
     callback: Callable[[Factorization], Any] | None
     verbose: bool
+    checkpoint: Checkpoint | None = None
 
     def _error(self, squares: Any) -> Any:
         """All-zero data has no relative error, so there it is the model's norm."""
@@ -49,30 +51,44 @@ class Starts:
         if bar is not None:
             bar.set_postfix_str(f"error {self._error(run.squares[-1]):.6g}", refresh=False)
             bar.update(run.progress.sweeps - bar.n)
+        self._save()
         if self.callback is None:
             return False
         model = self.model_of(run)
-        with callers_backend():
-            answer = self.callback(model)
+        try:
+            with callers_backend():
+                answer = self.callback(model)
+        except BaseException:
+            self._save(now=True)
+            raise
         return answer is not None and getattr(answer, "ndim", 0) == 0 and bool(answer == 1)
 
-    def _run(self, number: int, count: int) -> Run:
+    def _save(self, *, now: bool = False) -> None:
+        if self.checkpoint:
+            self.checkpoint.save(now=now)
+
+    def _run(self, tally: Tally, count: int) -> Run:
+        number = len(tally.objectives)
         title = f"start {number + 1} of {count}" if count > 1 else "fitting"
         with progress_bar(self.verbose, self.fit.limits.n_iter_max, title, "sweep") as bar:
-            run = self.fit.start(number)
+            run = tally.current = tally.current or self.fit.start(number)
             self.fit.advance(run, functools.partial(self._watch, bar))
+        self._save(now=run.interrupted or number + 1 == count)
         self.fit.finish(run)
+        tally.current = None
         return run
 
     def best(self, count: int) -> Factorization:
-        best, objectives = None, []
-        for number in range(count):
-            run = self._run(number, count)
+        tally = self.checkpoint.tally if self.checkpoint else Tally()
+        objectives = tally.objectives
+        while len(objectives) < count:
+            run = self._run(tally, count)
             objectives.append(math.inf if run.progress.best.violation else run.objective[-1])
-            if best is None or _standing(run) < _standing(best):
-                best = run
+            if tally.best is None or _standing(run) < _standing(tally.best):
+                tally.best = run
             if run.interrupted:
                 break
+        best = tally.best
         assert best is not None
         model, least = self.model_of(best), best.objective[-1]
         # Near an exact fit, objectives differ by large factors that mean nothing.

@@ -42,6 +42,8 @@ def _fingerprint(value: Any) -> Any:
     """Return a key that is equal only for values that compile to the same program."""
     if value is None or isinstance(value, str | int | float | complex | Enum | type | np.generic):
         return type(value), value
+    if type(value).__name__ == "NamedSharding":
+        return value
     if isinstance(value, tuple | list):
         return tuple(map(_fingerprint, value))
     if isinstance(value, np.ndarray) or name_of(value) != "numpy":

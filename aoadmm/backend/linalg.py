@@ -79,13 +79,34 @@ def spd_inverse(x: Array) -> Array:
     A matrix that is not positive definite gives NaN, which the solver's driver handles: raising
     would make a GPU wait. NumPy's own LAPACK is used, since SciPy's threads would contend with it.
     """
+    order = x.shape[-1]
+    if x.ndim > 2 and order <= 48 and len(x) > 4 * order:
+        step = max(128, 2**17 // order**2)
+        return np.concatenate([_stack_inverse(x[i : i + step]) for i in range(0, len(x), step)])
     try:
-        if x.ndim > 2:  # for small matrices a LAPACK call costs more than its arithmetic
+        if x.ndim > 2:
             return np.linalg.inv(x)
         root = np.linalg.inv(np.linalg.cholesky(x))
     except np.linalg.LinAlgError:
         return np.full_like(x, math.nan)
     return adjoint(root) @ root
+
+
+def _stack_inverse(stack: np.ndarray) -> np.ndarray:
+    """Build the inverse Cholesky factors row by row, with the stack as the innermost axis.
+
+    For small matrices a LAPACK call for each costs many times its arithmetic.
+    """
+    matrices = np.ascontiguousarray(stack.transpose(1, 2, 0))
+    root = np.zeros_like(matrices)
+    for j in range(len(root)):
+        known = root[:j, :j]
+        row = conj(np.einsum("abn,bn->an", known, matrices[:j, j]))
+        pivot = 1 / np.sqrt(real(matrices[j, j] - np.einsum("an,an->n", row, conj(row))))
+        root[j, :j] = np.einsum("an,abn->bn", row * -pivot, known)
+        root[j, j] = pivot
+    root = np.ascontiguousarray(root.transpose(2, 0, 1))
+    return np.ascontiguousarray(adjoint(root)) @ root
 
 
 @spd_inverse.on("pytorch")
@@ -115,7 +136,7 @@ def rows_times(rows: Array, matrices: Array) -> Array:
 
 @rows_times.on("numpy")
 def _(rows: Array, matrices: Array) -> Array:
-    if rows.shape[1] < 12:  # below this, a BLAS call for each row costs more than it saves
+    if rows.shape[1] < 4:  # below this, a BLAS call for each row costs more than it saves
         return np.einsum("ij,ijk->ik", rows, matrices)
     return (rows[:, None, :] @ matrices)[:, 0, :]
 

@@ -10,13 +10,20 @@ from aoadmm.backend import Array, name_of
 from aoadmm.backend.arrays import (
     asarray,
     astype,
-    broadcast_to,
     floating,
     is_complex,
     isfinite,
     real_dtype_name,
 )
+from aoadmm.backend.sharding import beside
 from aoadmm.tensors.dense import Dense, first_true
+from aoadmm.tensors.sharded import keep_shards
+
+
+class FaultyEntries(ValueError):
+    """Holds the arguments of `refuse_entries`, for a caller that checked only part of an array."""
+
+    details: tuple[tuple[int, tuple[int, ...]], str, str, str]
 
 
 def as_array(values: Any, name: str) -> Array:
@@ -55,7 +62,11 @@ def refuse_entries(found: tuple[int, tuple[int, ...]], name: str, fault: str, ad
     count, position = found
     if count:
         entries = "entry that is" if count == 1 else "entries that are"
-        raise ValueError(f"{name} has {count} {entries} {fault}, the first at {position}; {advice}")
+        error = FaultyEntries(
+            f"{name} has {count} {entries} {fault}, the first at {position}; {advice}"
+        )
+        error.details = found, name, fault, advice
+        raise error
 
 
 def _beside(extra: Any, values: Array, name: str) -> Array:
@@ -66,7 +77,7 @@ def _beside(extra: Any, values: Array, name: str) -> Array:
         array = array.real if not array.imag.any() else None
     if array is None:
         raise ValueError(f"{name} must be real, but is complex")
-    return asarray(array, values, real_dtype_name(values))
+    return beside(array, values, real_dtype_name(values))
 
 
 def entry_weights_of(values: Array, hidden: Any, mask: Any, entry_weights: Any) -> Array:
@@ -81,7 +92,7 @@ def entry_weights_of(values: Array, hidden: Any, mask: Any, entry_weights: Any) 
         observed = observed & (mask == 1)
     if entry_weights is None:
         return astype(observed, real_dtype_name(values))
-    weights = broadcast_to(_beside(entry_weights, values, "entry_weights"), values.shape)
+    weights = _beside(entry_weights, values, "entry_weights")
     for wrong, fault in ((weights < 0, "negative"), (~isfinite(weights), "not finite")):
         advice = "weights must be finite and 0 or more"
         refuse_entries(first_true(wrong & observed), "entry_weights", fault, advice)
@@ -95,8 +106,8 @@ def convert(tensor: Any, mask: Any, entry_weights: Any, *, look_for_nan: bool) -
     check_shape(tuple(values.shape))
     values = floating(values)
     if hidden is None and mask is None and entry_weights is None and not look_for_nan:
-        return Dense.of(values)
+        return keep_shards(Dense.of(values))
     weights = entry_weights_of(values, hidden, mask, entry_weights)
     if math.prod(weights.shape) and bool((weights == 1).all()):
-        return Dense.of(values)
-    return Dense.of(tl.where(weights > 0, values, 0), weights)
+        return keep_shards(Dense.of(values))
+    return keep_shards(Dense.of(tl.where(weights > 0, values, 0), weights))

@@ -95,7 +95,8 @@ class Loss:
         The default bisects on `gradient`.
         """
         if self.positive:
-            ends = 0 * x, at_least(data, x)
+            top = at_least(data, x)
+            ends = 0 * x, top + step * at_least(-self.gradient(data, top + tiny(x) ** 0.25), 0)
         else:
             reach = x - step * self.gradient(data, x)
             ends = tl.where(reach < x, reach, x), at_least(reach, x)

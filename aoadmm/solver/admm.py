@@ -13,7 +13,7 @@ from aoadmm.backend import Array
 from aoadmm.backend.arrays import at_least, full, real
 from aoadmm.backend.columns import clip
 from aoadmm.backend.control import repeat, repeat_until, tree
-from aoadmm.backend.linalg import inner
+from aoadmm.backend.linalg import block_entries, inner
 from aoadmm.prox._entries import NonNegative
 from aoadmm.solver import penalty as rules
 from aoadmm.solver.grams import Gram
@@ -48,7 +48,7 @@ class Knobs:
 
     momentum: float = 0.0
     caution: float = 1.0
-    """Multiplies the penalty of non-convex splits. A large one makes ADMM a descent method."""
+    """Multiplies the penalties on non-convex splits and on the loss; more makes ADMM steadier."""
     proximal: float = 0.0
     """The paper's μ."""
     damping: float = 0.0
@@ -62,12 +62,18 @@ class Subproblem:
         self, gram: Gram, mode: Mode, plan: Plan, knobs: Knobs, warm: Warm, damping: Array = None
     ) -> None:
         self.gram, self.mode, self.plan = gram, mode, plan
-        self.size = size = rules.sizes(gram.diagonal(), mode.ridge, plan.eps)
+        diagonal = gram.diagonal() + mode.ridge if mode.ridge else gram.diagonal()
+        self.size = size = rules.sizes(diagonal, plan.eps)
         least = 0.0 if mode.splits else rules.least_damping(plan)
         self.pull = size * (knobs.damping + least if damping is None else damping + least)
         if plan.solver.proximal:
             self.pull = self.pull + knobs.proximal
-        self.penalties = [rules.penalty(size, split, plan, knobs.caution) for split in mode.splits]
+        self.penalties = [
+            rules.penalty(size, split, knobs.caution)
+            if plan.solver.column_penalty
+            else rules.papers_penalty(diagonal, size, split, knobs.caution)
+            for split in mode.splits
+        ]
         if warm.boosts:
             self.penalties = [p * b for p, b in zip(self.penalties, warm.boosts, strict=True)]
         self.inverse = gram.inverse(sum(self.penalties, self.pull + mode.ridge))
@@ -80,10 +86,9 @@ class Subproblem:
             slope = rhs - self.gram.times(start)
             factor = start + self.inverse.times(slope - mode.ridge * start if mode.ridge else slope)
             return factor, factor, warm
-        rhs = rhs + self.pull * start
         if len(mode.splits) == 1 and not (warm.boosts or self.plan.solver.inner_tol):
             return self._one_split(rhs, start, warm, steps)
-        return self._consensus(rhs, start, warm, steps)
+        return self._consensus(rhs + self.pull * start, start, warm, steps)
 
     def _consensus(
         self, rhs: Array, start: Array, warm: Warm, steps: int
@@ -142,26 +147,39 @@ class Subproblem:
         """
         (split,), (penalty,) = self.mode.splits, self.penalties
         prox = split._at_step(1 / penalty, start)
-        base, reflect = self.inverse.times(rhs), self.inverse.reflector(penalty, 0.5)
+        reflect = self.inverse.reflector(penalty, 0.5)
 
-        def advance(target: Array, mirror: Array) -> Array:
-            result = reflect(mirror)
-            result += base
-            target *= 0.5  # every target is made here, and read no more
-            result += target
-            return result
+        def solve_rows(rhs: Array, start: Array, multiplier: Array) -> tuple[Array, Array]:
+            base, dual = self.inverse.times(self.pull * start + rhs), multiplier / penalty
 
-        def step(target: Array) -> Array:
-            if type(split) is NonNegative:
-                return advance(target, abs(target))
-            mirror = prox(target) * 2
-            mirror -= target
-            return advance(target, mirror)
+            def advance(target: Array, mirror: Array) -> Array:
+                result = reflect(mirror)
+                result += base
+                target *= 0.5  # every target is made here, and read no more
+                result += target
+                return result
 
-        dual = warm.multipliers[0] / penalty
-        target = repeat(steps - 1, step, advance(start - dual, start + dual))
-        factor = prox(target)
-        return factor, factor, Warm((penalty * (factor - target),), (), ())
+            def step(target: Array) -> Array:
+                if type(split) is NonNegative:
+                    return advance(target, abs(target))
+                mirror = prox(target) * 2
+                mirror -= target
+                return advance(target, mirror)
+
+            target = repeat(steps - 1, step, advance(start - dual, start + dual))
+            factor = prox(target)
+            return factor, penalty * (factor - target)
+
+        arrays, (rows, rank) = (rhs, start, warm.multipliers[0]), start.shape
+        limit = block_entries(start)
+        if rows * rank > 4 * limit and self.size.ndim == 1 and self.mode.rows_alike:
+            # All steps on one block of rows before the next, while it is in cache.
+            size = max(64, int(limit // rank))
+            parts = [solve_rows(*(a[i : i + size] for a in arrays)) for i in range(0, rows, size)]
+            factor, multiplier = (tl.concatenate(part) for part in zip(*parts, strict=True))
+        else:
+            factor, multiplier = solve_rows(*arrays)
+        return factor, factor, Warm((multiplier,), (), ())
 
 
 def _residuals(

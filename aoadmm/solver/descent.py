@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from aoadmm.backend import Array
 from aoadmm.solver.admm import Knobs
+from aoadmm.solver.balance import balanced, roles
 from aoadmm.solver.feasibility import make_feasible
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.plan import Plan
@@ -21,14 +22,14 @@ from aoadmm.tensors.products import Factors
 # The momentum at first, its growth and its ceiling's growth after a success, and its cut after a
 # restart. These are the schedule of Ang, Cohen, Gillis and Hien.
 MOMENTUM, GROWTH, CEILING_GROWTH, CUT = 0.5, 1.05, 1.01, 1.5
-# The damping of a generated start's first sweep, and its decay. It keeps components from dying
-# while they are all still alike.
-DAMPING, DAMPING_DECAY = 0.0, 0.5
+# After a sweep that was not finite, damping starts at this, and then decays by this a sweep.
+DAMPING, DAMPING_DECAY = 1e-3, 0.7
 # The loss is taken as a difference from the data's squares while that is good to this share.
 FREE_ACCURACY = 1e-9
 # A loss that is tracked by its changes is measured again after this fall, or this many sweeps.
 ANCHOR_FALL, ANCHOR_SWEEPS = 8, 100
-RESTART = "model"
+# Scale is moved between factors before each of the first sweeps, and then once in this many.
+BALANCE_EVERY = 4
 
 
 class Scored(NamedTuple):
@@ -68,7 +69,6 @@ class Progress:
     """The loss at ``state.point`` while it is tracked by changes; NaN if it is to be measured."""
     anchor_loss: float = 0.0
     anchor_sweep: int = 0
-    revivals: int = 0
 
 
 class Descent:
@@ -79,6 +79,7 @@ class Descent:
         self.form, self.plan, self.summary, self.progress = form, plan, summary, progress
         self.rough, self.ahead = rough, extrapolates(form, plan)
         self.convex = all(plan.modes[m].convex for m in plan.free)
+        self.roles = roles(plan, form.tensor.shape)
         if form.squares is not None and plan.eps > FREE_ACCURACY and not rough:
             progress.by_changes = True
 
@@ -157,13 +158,19 @@ class Descent:
     def step(self) -> None:
         """Take one sweep, and decide how the next one starts."""
         p = self.progress
+        if (
+            self.roles[0]
+            and p.sweeps
+            and (p.sweeps < BALANCE_EVERY or not p.sweeps % BALANCE_EVERY)
+        ):
+            p.state = balanced(self.plan, p.state, *self.roles)
         model = self._sweep()
         p.sweeps += 1
         p.damping *= DAMPING_DECAY
         if not math.isfinite(model.objective):
             p.breakdowns += 1
             p.rises, p.latest = 2, math.inf
-            p.damping = max(30 * p.damping, 1e-3)
+            p.damping = max(30 * p.damping, DAMPING)
             self.move_to(p.best.factors, cold=True)
             return
         p.breakdowns = 0
@@ -181,13 +188,12 @@ class Descent:
         p.rises += 1
         if not self.convex and (p.rises > 1 or not self.ahead or p.momentum < 0.05):
             p.caution = min(p.caution * 1.5, 1e6)
+        elif not self.form.descends and len(self.plan.free) > 1:
+            p.caution = min(p.caution * 1.1, 1e3)
         if self.ahead:
             p.ceiling, p.momentum = p.momentum, p.momentum / CUT
-            if RESTART == "model":
-                self.move_to(model.factors)
-                p.point_loss = model.loss
-            else:
-                self.move_to(p.state.factors)
+            self.move_to(model.factors)
+            p.point_loss = model.loss
 
     def offer(self, model: Scored) -> None:
         """Keep ``model`` if, once it is feasible, it is the best so far."""

@@ -1,5 +1,6 @@
 """A whole fit: starts, the loop of sweeps, and when to stop."""
 
+import dataclasses
 import functools
 import math
 import time
@@ -20,15 +21,15 @@ from aoadmm.solver.problem import Problem
 from aoadmm.solver.revival import revive
 from aoadmm.solver.start import first_factors
 from aoadmm.solver.summary import Summary, sum_of_values
-from aoadmm.solver.sweep import State
 
 # Convergence is judged over this many sweeps, as one that restarts the momentum gains nothing.
 WINDOW = 5
 # ADMM may wander above its best objective. It counts as settled after this many sweeps.
 WANDER = 60
-# A fit that has converged with dead components revives them this many times.
-LAST_CHANCES = 2
+# A converged fit revives dead components, and goes on if that gains this share in so many sweeps.
+TRIAL_GAIN, TRIAL_SWEEPS = 1e-4, 12
 MOST_BREAKDOWNS = 6
+EXACT = "converged: the fit is exact to rounding error"
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,14 @@ class Run:
     objective: list[float] = field(default_factory=list)
     squares: list[float] = field(default_factory=list)
     times: list[float] = field(default_factory=list)
+    latest: list[float] = field(default_factory=list)
+    """The objectives of the last few sweeps' own models, which may be above the best."""
+    earlier_seconds: float = 0.0
+    """The time that earlier calls spent on it, if it is resumed."""
     judged_from: int = 0
     """Sweeps before this one say nothing about convergence."""
-    last_chances: int = LAST_CHANCES
+    on_trial: str = ""
+    """While a revived component is on trial, why the fit had converged before it."""
     converged: bool = False
     reason: str = ""
     interrupted: bool = False
@@ -67,6 +73,7 @@ class Run:
         self.objective.append(self.progress.best.objective)
         self.squares.append(self.progress.best.squares)
         self.times.append(seconds)
+        self.latest = [*self.latest[-4 * WINDOW :], self.progress.latest]
 
 
 class Fit:
@@ -90,7 +97,14 @@ class Fit:
         form, plan, _ = self._warm_problem
         return warmup.compressed(form, plan, np.random.default_rng([self.seed, 0]))
 
-    def _first_factors(self, number: int, generated: bool) -> tuple[Array, ...]:
+    @functools.cached_property
+    def _inlier_share(self) -> float:
+        """Outliers add a constant to a robust objective, which must not loosen ``tol``."""
+        if not (self.problem.loss._robust and self.problem.summary.squares):
+            return 1.0
+        return min(1.0, self._warm_problem[2].rms / self.problem.summary.rms)
+
+    def _first_factors(self, number: int, generated: bool, draw: int = 0) -> tuple[Array, ...]:
         problem = self.problem
         form, plan, summary = self.form, problem.plan, problem.summary
         given = problem.given
@@ -107,8 +121,8 @@ class Fit:
             form.tensor,
             plan,
             given,
-            np.random.default_rng([self.seed, 1, number]),
-            singular=self.singular and not number,
+            np.random.default_rng([self.seed, 1, number, draw]),
+            singular=self.singular and not (number or draw),
             size=size,
             by_sum=by_sum,
             unseen=problem.unseen,
@@ -117,24 +131,47 @@ class Fit:
     def _warmed(self, factors: tuple[Array, ...]) -> Progress:
         """Run the stages that come before the first sweep on the real problem."""
         form, plan, summary = self._warm_problem
-        stages = []
+        stages = warmup.shrunk_stages(form, plan, summary)
         if self._core:
             stages.append((self._core[0], warmup.PATIENCE / self._core[1], warmup.MOST_SWEEPS))
         elif form is not self.form:
             stages.append((form, warmup.WARM_TOL, warmup.WARM_SWEEPS))
+        progress = warmup.begin(factors, form, plan)
         for stage, tol, most in stages:
-            descent = Descent(stage, plan, summary, warmup.begin(factors, stage, plan, True), True)
+            descent = Descent(stage, plan, summary, progress, rough=True)
             done = warmup.rough_descent(descent, self.seed, tol, most, self.limits.expired)
             factors = done.best.factors
-            if form is self.form and not done.breakdowns:
-                state = State(factors, factors, done.state.warm, None)
-                return Progress(state, Scored(factors), caution=done.caution)
-            if (
-                self.problem.loss.positive
-            ):  # least squares leaves zeros, where such a loss is infinite
-                modes = zip(factors, plan.modes, strict=True)
-                factors = tuple(f if m.fixed else m.project(f + 0.01 * f.mean(0)) for f, m in modes)
-        return warmup.begin(factors, self.form, self.problem.plan, not stages)
+            progress = warmup.begin(factors, form, plan)
+            progress.state = dataclasses.replace(progress.state, warm=done.state.warm)
+            progress.caution = done.caution
+        if form is self.form:
+            return progress
+        if self.problem.loss.positive:  # least squares leaves zeros, where such a loss is infinite
+            modes = zip(factors, plan.modes, strict=True)
+            factors = tuple(f if m.fixed else m.project(f + 0.01 * f.mean(0)) for f, m in modes)
+        return warmup.begin(factors, self.form, self.problem.plan)
+
+    def _best_draw(self, number: int, progress: Progress) -> Progress:
+        """Warm up further draws, until two agree, where a poor one is both likely and fatal."""
+        form, plan, summary = self._warm_problem
+        if not warmup.needs_draws(form, plan, summary):
+            return progress
+
+        def objective(drawn: Progress) -> float:
+            return Descent(self.form, plan, summary, drawn).score(drawn.best.factors).loss
+
+        least = objective(progress)
+        for draw in range(1, warmup.MOST_DRAWS):
+            if self.limits.expired():
+                break
+            other = self._warmed(self._first_factors(number, True, draw))
+            found = objective(other)
+            agree = abs(found - least) <= warmup.SAME_DRAW * abs(least)
+            if found < least or math.isnan(least):
+                least, progress = found, other
+            if agree:
+                break
+        return progress
 
     def start(self, number: int) -> Run:
         problem, plan = self.problem, self.problem.plan
@@ -142,8 +179,8 @@ class Fit:
         factors = self._first_factors(number, generated)
         sweeps = bool(self.limits.n_iter_max and plan.free)
         if generated and sweeps:
-            return Run(self._warmed(factors))
-        run = Run(warmup.begin(factors, self.form, plan, False))
+            return Run(self._best_draw(number, self._warmed(factors)))
+        run = Run(warmup.begin(factors, self.form, plan))
         run.progress.best = self._descent(run).score(*make_feasible(plan, factors)[:2])
         if not math.isfinite(run.progress.best.objective) or (sweeps and not plan.valued):
             run.progress.best = Scored(factors)
@@ -159,24 +196,47 @@ class Fit:
         if not tol or not math.isfinite(best.objective):
             return ""
         if best.squares <= (8 * descent.plan.eps) ** 2 * total and not best.penalty:
-            return "" if best.violation else "converged: the fit is exact to rounding error"
-        judged = len(history) - run.judged_from
-
-        def flat(sweeps: int) -> bool:
-            allowed = sweeps * (tol * abs(best.objective) + descent.noise(best.objective))
-            recent = history[-1 - sweeps :]
-            return judged > sweeps and max(recent) - min(recent) <= allowed
-
+            return "" if best.violation else EXACT
+        judged, plan = len(history) - run.judged_from, descent.plan
         window = WINDOW if self.form.descends else 4 * WINDOW
-        above = progress.latest - best.objective
-        near = above <= 10 * window * (tol * abs(best.objective) + descent.noise(best.objective))
-        if (flat(window) and near) or (flat(WANDER) and history[-1 - WANDER] == history[-1]):
-            return f"converged: the objective fell by less than tol={tol:g} a sweep"
+
+        # One free factor under convex constraints has one answer, so no wandering will do.
+        certain = len(plan.free) == 1 and descent.convex and plan.valued
+        share = tol * self._inlier_share / (10 if certain else 1)
+        step = share * abs(best.objective) + descent.noise(best.objective)
+        recent = [*run.latest[-window:], best.objective]
+        if judged > window and max(recent) - min(recent) <= window * step * (1 if certain else 10):
+            fall = history[-1 - window :]
+            if max(fall) - min(fall) <= window * step:
+                return f"converged: the objective fell by less than tol={tol:g} a sweep"
+        if judged > WANDER and not certain and history[-1 - WANDER] == history[-1]:
+            return f"converged: the objective has not fallen for {WANDER} sweeps"
         return ""
+
+    def _verdict(self, run: Run, descent: Descent) -> str:
+        """Like `_settled`, but first give dead components a chance."""
+        progress, history = run.progress, run.objective
+        if run.on_trial:
+            before = history[run.judged_from - 1]
+            if history[-1] < before - TRIAL_GAIN * abs(before):
+                run.on_trial, run.judged_from = "", len(history)
+            return run.on_trial if len(history) >= run.judged_from + TRIAL_SWEEPS else ""
+        settled = self._settled(run, descent)
+        if not settled:
+            if warmup.revival_due(progress):
+                revive(descent, self.seed)
+            return ""
+        if settled != EXACT and revive(descent, self.seed):
+            run.on_trial, run.judged_from = settled, len(history)
+            return ""
+        return settled
 
     def advance(self, run: Run, watch: Callable[[Run], bool]) -> None:
         """Sweep until the run has a reason to stop. ``watch`` sees each sweep, and may stop it."""
         limits, progress, descent = self.limits, run.progress, self._descent(run)
+        run.interrupted = False
+        if not run.converged:  # a resumed run may have had a reason that holds no more
+            run.reason = ""
         if not self.problem.plan.free:
             run.converged, run.reason = True, "converged: every mode is fixed"
         while not run.reason:
@@ -188,14 +248,8 @@ class Fit:
                 progress.best = descent.score(
                     *make_feasible(descent.plan, progress.best.factors)[:2]
                 )
-            run.record(limits.elapsed)
-            settled = self._settled(run, descent)
-            exact = "exact" in settled
-            if settled and not exact and run.last_chances and revive(descent, self.seed):
-                run.last_chances -= 1
-                run.judged_from, settled = len(run.objective), ""
-            elif not settled and warmup.revival_due(progress):
-                revive(descent, self.seed)
+            run.record(run.earlier_seconds + limits.elapsed)
+            settled = self._verdict(run, descent)
             if settled:
                 run.converged, run.reason = True, settled
             elif progress.breakdowns >= MOST_BREAKDOWNS:
@@ -222,6 +276,8 @@ class Fit:
         if self.problem.plan.valued:
             # Tracked values carry rounding errors, which must not show as a rise.
             run.objective[:] = np.maximum.accumulate(run.objective[::-1])[::-1].tolist()
+        if run.on_trial and not run.interrupted:
+            run.converged, run.reason = True, run.on_trial
         if best.violation:
             run.converged = False
             run.reason = (

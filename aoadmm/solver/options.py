@@ -26,6 +26,8 @@ class Solver:
     row_wise : bool
         For gaps and for losses other than least squares, give each row its own quadratic model
         where that is cheaper. Otherwise use the paper's Algorithm 2 wherever the layout allows.
+    revival : bool
+        Give a component that has died a new direction.
     proximal : bool
         Add the paper's proximal term, of strength ``1e-7 + 0.01 * error``, at order 3 and above.
         The strength applies to data of unit root mean square, so it follows the data's units.
@@ -43,6 +45,7 @@ class Solver:
     column_penalty: bool = True
     dimension_tree: bool = True
     row_wise: bool = True
+    revival: bool = True
     proximal: bool = False
 
     def __post_init__(self) -> None:
@@ -69,5 +72,6 @@ class Solver:
             column_penalty=False,
             dimension_tree=False,
             row_wise=False,
+            revival=False,
             proximal=True,
         )

@@ -10,7 +10,7 @@ from aoadmm.solver.plan import Mode, Plan
 
 # The penalty as a share of the Gram's diagonal. Less takes longer steps along the directions in
 # which components are alike; more settles sooner which entries are at their bounds.
-SHARE = 0.3
+SHARE = 0.2
 # A non-convex prox makes ADMM cycle unless the penalty is about as large as the curvature.
 NON_CONVEX_SHARE = 1.0
 # Balancing leaves a penalty alone while the squared residuals are within exp(this) of each other.
@@ -19,10 +19,8 @@ DEAD_ZONE = math.log(10)
 STEPS, SPLIT_STEPS, ALONE_STEPS = 5, 10, 25
 
 
-def sizes(diagonal: Array, ridge: float, eps: float) -> Array:
+def sizes(diagonal: Array, eps: float) -> Array:
     """Return the Gram's diagonal, with a stand-in wherever nothing depends on an entry."""
-    if ridge:
-        diagonal = diagonal + ridge
     if diagonal.ndim == 1:
         top = diagonal.max()
         return tl.where(diagonal > top * eps**2, diagonal, top + (top == 0))
@@ -36,13 +34,16 @@ def least_damping(plan: Plan) -> float:
     return max(1e-10, 4 * plan.eps * plan.rank**0.5)
 
 
-def penalty(size: Array, split: Constraint, plan: Plan, caution: float) -> Array:
+def papers_penalty(diagonal: Array, size: Array, split: Constraint, caution: float) -> Array:
+    """Return ``trace(G) / rank``, or its stand-in where that is 0."""
+    by_row = size.ndim == 2 and split.separable in (Separable.ENTRIES, Separable.ROWS)
+    mean, stand_in = (x.mean(1)[:, None] if by_row else x.mean() for x in (diagonal, size))
+    return tl.where(mean > 0, mean, stand_in) * (1.0 if split.convex else caution)
+
+
+def penalty(size: Array, split: Constraint, caution: float) -> Array:
     """Return the finest penalty under which the split's prox is still exact."""
     separable = split.separable
-    if not plan.solver.column_penalty:
-        by_row = size.ndim == 2 and separable in (Separable.ENTRIES, Separable.ROWS)
-        mean = size.mean(1)[:, None] if by_row else size.mean()
-        return mean if split.convex else mean * caution
     share = SHARE if split.convex else NON_CONVEX_SHARE * caution
     if separable is Separable.ENTRIES or (separable is Separable.COLUMNS and size.ndim == 1):
         return share * size

@@ -4,14 +4,27 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import tensorly as tl
 
 from aoadmm.backend import Array
 from aoadmm.prox._base import Constraint, Separable
 from aoadmm.prox._combine import Combined
+from aoadmm.prox._fixed import Fixed
 from aoadmm.prox._user import has_value
 from aoadmm.solver.options import Solver
+
+
+def _blind_to_row_numbers(part: Any) -> bool:
+    if isinstance(part, tuple):
+        return all(map(_blind_to_row_numbers, part))
+    if not isinstance(part, Constraint):
+        return np.ndim(part) < 2
+    if not type(part).__module__.startswith("aoadmm.prox.") or isinstance(part, Fixed):
+        return False
+    return _blind_to_row_numbers(tuple(getattr(part, f.name) for f in dataclasses.fields(part)))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,11 @@ class Mode:
     def by_rows(self) -> bool:
         """Whether each row is a problem of its own."""
         return all(s.separable in (Separable.ENTRIES, Separable.ROWS) for s in self.splits)
+
+    @cached_property
+    def rows_alike(self) -> bool:
+        """Whether the splits act on any block of rows as they do on the whole."""
+        return self.by_rows and all(map(_blind_to_row_numbers, self.splits))
 
     @cached_property
     def elastic(self) -> bool:

@@ -1,4 +1,4 @@
-"""Giving a component that has died, or that repeats another, a new direction."""
+"""Giving a component that has died a new direction."""
 
 import numpy as np
 import tensorly as tl
@@ -32,11 +32,11 @@ def _replaced(plan: Plan, factors: Factors, fresh: Factors, dead: Array) -> tupl
 def revive(descent: Descent, seed: int) -> bool:
     """Restart the dead components, and say whether there were any.
 
-    One factor's column is set to 0 and the others are drawn afresh, so the model stays the same.
-    That factor's next update then fits the residual along the new direction.
+    One factor's column is set to 0 and the others are drawn afresh. That factor's next update
+    then fits the residual along the new direction. The best model so far is kept meanwhile.
     """
     plan, progress = descent.plan, descent.progress
-    if len(plan.free) < 2:
+    if len(plan.free) < 2 or not plan.solver.revival:
         return False
     factors = progress.state.factors
     norms = to_numpy(_norms(factors)).astype(float)
@@ -47,17 +47,15 @@ def revive(descent: Descent, seed: int) -> bool:
     elastic = [m for m in plan.free if plan.modes[m].elastic]
     carrier = elastic[0] if elastic else min(plan.free, key=lambda m: norms[m, dead].min())
     rng = np.random.default_rng([seed, progress.sweeps, descent.rough])
+    even = (descent.summary.squares**0.5 or 1.0) ** (1 / len(factors))
     fresh: list[Array] = [None] * len(factors)
     for m in plan.free:
         # Spiky columns are unlike the living ones, which share much of the data's mean.
-        columns = random_factor(rng, factors[m].shape, factors[m], plan) ** 3
-        size = np.median(norms[m, ~dead]) if not dead.all() else descent.summary.rms or 1.0
-        if dead.all():
-            size = (size * descent.summary.count**0.5) ** (1 / len(factors))
+        columns = random_factor(rng, factors[m].shape, descent.form.tensor, plan) ** 3
+        size = even if dead.all() else np.median(norms[m, ~dead])
         scale = 0.0 if m == carrier else size / np.linalg.norm(columns, axis=0)
         fresh[m] = asarray(columns * scale, factors[m])
     flags = asarray(dead, factors[0], real_dtype_name(factors[0]))
     descent.move_to(_replaced(plan, factors, tuple(fresh), flags), cold=descent.form.descends)
-    progress.revivals += 1
     progress.latest = np.inf
     return True

@@ -15,12 +15,12 @@ from aoadmm.tensors.products import Factors, column_sums, model_squares
 
 
 def random_factor(
-    rng: np.random.Generator, shape: tuple[int, int], like: Array, plan: Plan
+    rng: np.random.Generator, shape: tuple[int, int], tensor: Tensor, plan: Plan
 ) -> np.ndarray:
-    """Draw entries of size about 1: positive unless no mode has a hard constraint."""
-    if is_complex(like):
+    """Draw entries of size about 1: signed for plain complete data, and otherwise positive."""
+    if is_complex(tensor.like):
         return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / math.sqrt(2)
-    if any(mode.hard for mode in plan.modes):
+    if any(mode.hard for mode in plan.modes) or not tensor.complete:
         return rng.random(shape)
     return rng.standard_normal(shape)
 
@@ -71,7 +71,7 @@ def first_factors(
     factors, like = list(given), tensor.like
     drawn = [m for m, factor in enumerate(given) if factor is None]
     for m in drawn:
-        host = random_factor(rng, (tensor.shape[m], plan.rank), like, plan)
+        host = random_factor(rng, (tensor.shape[m], plan.rank), tensor, plan)
         if singular:
             host = _singular_factor(tensor, m, host, plan, rng)
         if unseen[m] is not None:

@@ -88,7 +88,7 @@ def sweep(
             memo.pop(("data", True), None), memo.pop(("data", False), None)
         pose = functools.partial(_pose, mode, plan, knobs, warm[index])
         steps, alone = rules.steps(mode, plan), len(plan.free) == 1
-        turn = Turn(index, mode, tuple(point), warm[index], steps, alone, memo, pose)
+        turn = Turn(index, mode, tuple(point), warm[index], steps, alone, memo, pose, knobs.caution)
         new, warm[index], memory, quadratic = form.update(turn, memory)
         point[index] = new
         if ahead:

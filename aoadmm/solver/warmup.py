@@ -10,7 +10,6 @@ import tensorly as tl
 from aoadmm.backend import Array
 from aoadmm.backend.columns import at_most
 from aoadmm.losses import LeastSquares
-from aoadmm.solver import descent as driving
 from aoadmm.solver.descent import Descent, Progress, Scored
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.forms.choice import choose_form
@@ -22,8 +21,9 @@ from aoadmm.solver.sweep import State
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.products import Factors
 
-# Directions kept beyond the rank. More make the core truer to the data, and slower.
-SPARE = 20
+# The fewest and the most directions kept beyond the rank; between them, half the rank. More make
+# the core truer to the data, and slower.
+SPARE = 8, 20
 # In GEMM operations: the fixed cost of one update, and the cost for each entry of its factor.
 UPDATE_COST, FACTOR_COST = 5e6, 1000
 # Compress only if a sweep becomes this much cheaper.
@@ -32,7 +32,13 @@ LEAST_SAVING = 1.5
 # that one sweep over the data would take.
 PATIENCE, WINDOW, MOST_SWEEPS = 1e-3, 10, 1000
 # The least-squares start of another loss need only find the right valley.
-WARM_TOL, WARM_SWEEPS = 3e-3, 30
+WARM_TOL, WARM_SWEEPS = 5e-4, 60
+# Below this share of observed entries, the start passes through these pulls towards 0, each
+# relative to the pull of the data, and each for so many sweeps.
+SPARSELY_SEEN, SHRINKS, SHRINK_SWEEPS = 0.5, (1.0, 0.3, 0.1, 0.03, 0.01), 5
+# With fewer entries for each unknown than this, up to so many starts are warmed up, until two
+# losses agree to this share.
+FEW_PER_UNKNOWN, MOST_DRAWS, SAME_DRAW = 30, 5, 0.02
 # A robust loss's start clips the data at this many times its typical size.
 CLIP = 3.0
 
@@ -45,7 +51,7 @@ def _sweep_cost(entries: float, shape: tuple[int, ...], plan: Plan) -> float:
 
 def core_sizes(tensor: Tensor, plan: Plan) -> tuple[list[int], float]:
     """Return the core's shape, and how many times cheaper a sweep over it is."""
-    shape, size = tensor.shape, plan.rank + SPARE
+    shape, size = tensor.shape, plan.rank + min(max(plan.rank // 2 + 2, SPARE[0]), SPARE[1])
     sizes = [size if 4 * size < 3 * length else length for length in shape]
     pairs = zip(sizes, shape, strict=True)
     moving = sum(4 * kept * length * plan.rank for kept, length in pairs if kept < length)
@@ -62,6 +68,29 @@ def compressed(form: Form, plan: Plan, rng: np.random.Generator) -> tuple[Form, 
     sizes, saving = core_sizes(form.tensor, plan)
     core = form.tensor.compress(sizes, rng) if saving >= LEAST_SAVING else None
     return None if core is None else (dataclasses.replace(form, tensor=core), saving)
+
+
+def shrunk_stages(form: Form, plan: Plan, summary: Summary) -> list[tuple[Form, float, int]]:
+    """Return problems that pull the whole model towards 0, ever less, if most of it is hidden.
+
+    From a random start, a component can otherwise grow without limit where nothing is observed.
+    """
+    entries = math.prod(form.tensor.shape)
+    wanted = isinstance(form, Quadratic) and plan.solver.row_wise and len(plan.free) > 1
+    if not wanted or summary.count > SPARSELY_SEEN * entries:
+        return []
+    mean_weight = summary.weight / entries
+    return [
+        (dataclasses.replace(form, shrink=share * mean_weight), 0.0, SHRINK_SWEEPS)  # type: ignore[type-var]
+        for share in SHRINKS
+    ]
+
+
+def needs_draws(form: Form, plan: Plan, summary: Summary) -> bool:
+    """Say whether signed factors are fitted to so few entries that one may just memorise some."""
+    signed = not any(plan.modes[m].hard or plan.modes[m].penalties for m in plan.free)
+    few = summary.count < FEW_PER_UNKNOWN * plan.rank * sum(form.tensor.shape)
+    return signed and few and len(plan.free) > 2 and bool(shrunk_stages(form, plan, summary))
 
 
 def rough_descent(
@@ -88,9 +117,8 @@ def revival_due(progress: Progress) -> bool:
     return progress.sweeps >= 4 and not progress.sweeps & (progress.sweeps - 1)
 
 
-def begin(factors: Factors, form: Form, plan: Plan, generated: bool) -> Progress:
-    damping = driving.DAMPING if generated and plan.solver.extrapolation else 0.0
-    return Progress(State.at(factors, form, plan), Scored(tuple(factors)), damping=damping)
+def begin(factors: Factors, form: Form, plan: Plan) -> Progress:
+    return Progress(State.at(factors, form, plan), Scored(tuple(factors)))
 
 
 def _clipped(tensor: Entries, summary: Summary) -> Tensor:

@@ -62,7 +62,10 @@ class Tensor:
         raise NotImplementedError
 
     def find(self, wrong: Callable[[Array], Array]) -> tuple[int, tuple[int, ...]]:
-        """Count the visited, observed values that are ``wrong``, and give the first one's index."""
+        """Count the visited, observed values that are ``wrong``, and give the first one's index.
+
+        ``wrong`` is true exactly outside some interval, so a layout may answer from its extremes.
+        """
         raise NotImplementedError
 
     def data_mttkrp(self, factors: Factors, mode: int, memo: Memo) -> Array:
@@ -72,6 +75,12 @@ class Tensor:
     def weight_grams(self, factors: Factors, mode: int, memo: Memo) -> Array:
         """Return the packed Gram of each row, over its observed entries and with their weights."""
         return self.total(_weight_grams, [factors], mode)[0]
+
+    def normal_equations(
+        self, weighted: "Tensor", factors: Factors, mode: int, memo: Memo
+    ) -> tuple[Array, Array]:
+        """Return `weight_grams`, and the `data_mttkrp` of the values times their weights."""
+        return self.weight_grams(factors, mode, memo), weighted.data_mttkrp(factors, mode, memo)
 
     def leading(self, mode: int, count: int, rng: np.random.Generator) -> Array:
         """Return about the ``count`` leading left singular vectors of an unfolding.

@@ -33,7 +33,7 @@ def _sum_of_products(a: Array, b: Array) -> Array:
 
 
 @compiled
-def _exact(values: Array, axis: int, count: int) -> Array:
+def exact_vectors(values: Array, axis: int, count: int) -> Array:
     slabs = _slabs(values, axis)
     return leading_eigenvectors(_sum_of_products(slabs, slabs), count)
 
@@ -56,7 +56,7 @@ def leading_vectors(values: Array, axis: int, count: int, rng: np.random.Generat
     """Return about the ``count`` leading left singular vectors of the unfolding along ``axis``."""
     length, size = values.shape[axis], math.prod(values.shape)
     if size * length + EIGH_COST * length**3 <= max(4 * ROUNDS * size * count, 1e7):
-        return _exact(values, axis, count)
+        return exact_vectors(values, axis, count)
     return _iterated(values, axis, asarray(rng.standard_normal((length, count)), values))
 
 

@@ -29,6 +29,7 @@ class Turn:
     memo: Memo
     subproblem: Callable[..., Subproblem]
     """Takes a Gram, and optionally each row's damping."""
+    caution: float = 1.0
 
     @property
     def start(self) -> Array:

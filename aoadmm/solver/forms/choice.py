@@ -31,8 +31,8 @@ def item_bytes(like: Array) -> int:
 def _rows_pay(tensor: Tensor, plan: Plan, slowdown: float) -> bool:
     """Say whether a Gram for each row fits, and beats a form with ``slowdown`` times the sweeps."""
     rank, lengths = plan.rank, [tensor.shape[m] for m in plan.free] or [0]
-    dense = tensor.stored == math.prod(tensor.shape)
-    partial = tensor.stored / max(tensor.shape) if dense and len(tensor.shape) > 2 else 0
+    dense, whole = tensor.stored == math.prod(tensor.shape), isinstance(tensor, Entries)
+    partial = tensor.stored / max(tensor.shape) if dense and whole and len(tensor.shape) > 2 else 0
     held = (5 * max(tensor.shape) + partial) * rank**2 * item_bytes(tensor.like)
     unit = 1 if dense else GATHER_COST
     visits = tensor.stored * len(lengths)
@@ -59,7 +59,9 @@ def choose_form(tensor: Tensor, loss: Loss, plan: Plan, summary: Summary) -> For
             f"the {name} loss has only a prox, which needs all the entries in memory; "
             "define its gradient(data, model) to use it on this tensor"
         )
-    if smooth and not (in_memory and (type(loss) is L1 or not row_wise)):
+    # Reweighting is quick to get near L1's minimum, but only Algorithm 2 settles on its kinks.
+    kinked = type(loss) is L1 and len(plan.free) == 1
+    if smooth and not (in_memory and (kinked or not row_wise)):
         if _rows_pay(tensor, plan, shared if loss._bound else DIAGONAL_SLOWDOWN):
             if not squares:
                 return Newton(tensor, loss, Curvature.ROWS)

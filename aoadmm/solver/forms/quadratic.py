@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from aoadmm.backend import Array
 from aoadmm.backend.control import tree
+from aoadmm.backend.linalg import diagonal, plus_diagonal
 from aoadmm.losses import Loss
 from aoadmm.solver.forms.base import Form, Turn, Update
 from aoadmm.solver.grams import ByRow, Gram, shared_gram
 from aoadmm.tensors.base import Tensor
-from aoadmm.tensors.products import unpack
+from aoadmm.tensors.products import hadamard_gram, unpack
 
 
 @tree
@@ -22,19 +24,27 @@ class Quadratic(Form):
     """The data's sum of squares."""
     weighted: Tensor | None = None
     """The values times their weights, unless all weights are 0 or 1."""
+    shrink: float | None = None
+    """For a start on incomplete data: adds ``shrink / 2 * Σ ‖component‖²`` to the loss."""
 
     @property
     def squares(self) -> float | None:
         return self.total if self.weighted is None else None
 
-    def update(self, turn: Turn, memory: Any) -> Update:
+    def terms(self, turn: Turn) -> tuple[Gram, Array]:
+        """Return ``G`` and ``F``."""
         factors, index, memo = turn.factors, turn.index, turn.memo
-        gram: Gram
         if self.tensor.complete:
-            gram = shared_gram(factors, index, memo)
-        else:
-            packed = self.tensor.weight_grams(factors, index, memo)
-            gram = ByRow(unpack(packed, turn.start.shape[1]))
-        rhs = (self.weighted or self.tensor).data_mttkrp(factors, index, memo)
+            return shared_gram(factors, index, memo), self.tensor.data_mttkrp(factors, index, memo)
+        weighted = self.weighted or self.tensor
+        packed, rhs = self.tensor.normal_equations(weighted, factors, index, memo)
+        matrices = unpack(packed, turn.start.shape[1])
+        if self.shrink is not None:
+            sizes = diagonal(hadamard_gram(factors, index, memo))
+            matrices = plus_diagonal(matrices, self.shrink * sizes)
+        return ByRow(matrices), rhs
+
+    def update(self, turn: Turn, memory: Any) -> Update:
+        gram, rhs = self.terms(turn)
         factor, _, warm = turn.subproblem(gram).solve(rhs, turn.start, turn.warm, turn.steps)
         return Update(factor, warm, None, (gram, rhs))

@@ -11,7 +11,7 @@ from typing import Any
 import tensorly as tl
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import at_least, eps, full, real, tiny
+from aoadmm.backend.arrays import at_least, eps, real, tiny
 from aoadmm.backend.control import repeat, tree
 from aoadmm.losses import Loss
 from aoadmm.solver.admm import Warm
@@ -24,6 +24,8 @@ from aoadmm.tensors.products import Factors, unpack
 ROUNDS, ALONE_ROUNDS = 3, 20
 # The penalty as a share of that curvature. More holds the model closer to its proxy.
 SHARE = 0.5
+# A typical size is the power mean of this order, which a few huge values barely move.
+POWER = 0.25
 
 
 @tree
@@ -42,14 +44,14 @@ class Splitting(Form):
         return False
 
     def memory(self, factors: Factors) -> Any:
-        return full(self.tensor.values.shape, 0, factors[0])
+        return self.tensor.values * 0  # laid out, and divided among devices, as the data is
 
     def _penalty(self, factors: Factors) -> Array:
         tensor, data = self.tensor, self.tensor.values
         weight = tensor.stored if tensor.weights is None else tensor.weights.sum()
 
-        def typical(values: Array) -> Array:  # a mean that a few huge values barely move
-            return (tensor.weigh(tl.sqrt(tl.abs(values))).sum() / weight) ** 2
+        def typical(values: Array) -> Array:
+            return (tensor.weigh(tl.abs(values) ** POWER).sum() / weight) ** (1 / POWER)
 
         gap = typical(tensor.model(factors) - data) + eps(data) ** 0.5 * typical(data)
         gap = gap + (gap == 0)
@@ -60,7 +62,7 @@ class Splitting(Form):
 
     def update(self, turn: Turn, memory: Any) -> Update:
         tensor, factors, index = self.tensor, turn.factors, turn.index
-        penalty = turn.memo.of("penalty", [], lambda: self._penalty(factors))
+        penalty = turn.memo.of("penalty", [], lambda: self._penalty(factors) * turn.caution)
         gram: Gram
         if self.by_row:
             packed = tensor.weight_grams(factors, index, turn.memo) * penalty
