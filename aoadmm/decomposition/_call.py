@@ -1,0 +1,238 @@
+"""What the four functions share: from tensorly's arguments to a fit, and back to its results."""
+
+import functools
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoadmm._model import Factorization
+from aoadmm._setup import Setup, _check_size, _combined, set_up
+from aoadmm._starts import Starts
+from aoadmm.backend import Array, callers_backend, name_of, using
+from aoadmm.backend.arrays import asarray, dtype_name, real_dtype_name
+from aoadmm.backend.control import begin_fit
+from aoadmm.decomposition import _arguments, _start
+from aoadmm.decomposition._fit import Criterion, TensorlyFit
+from aoadmm.inputs import arguments
+from aoadmm.inputs.data import Data, backend_of, read_data
+from aoadmm.inputs.labels import Labelled, aligned, unwrap
+from aoadmm.losses import LeastSquares
+from aoadmm.prox import Constraint
+from aoadmm.solver.fit import Limits, Run
+from aoadmm.solver.options import Solver
+from aoadmm.solver.plan import Mode
+
+CRITERIA = ("abs_rec_error", "rec_error")
+DEFAULT_SOLVER = Solver()
+
+
+class UnknownCriterion(TypeError, ValueError):
+    """A wrong value, for which tensorly raises a TypeError."""
+
+
+@dataclass(frozen=True)
+class Call:
+    """The checked arguments of one call. It is used while the data's backend is in force."""
+
+    source: Labelled
+    data: Data
+    rank: int
+    init: Any
+    fixed: set[int]
+    limits: Limits
+    criterion: Criterion
+    random_state: Any
+    verbose: bool
+    notes: list[str]
+    """The warnings to give."""
+
+    @property
+    def order(self) -> int:
+        return len(self.data.tensor.shape)
+
+    @property
+    def free(self) -> list[int]:
+        return [mode for mode in range(self.order) if mode not in self.fixed]
+
+    @property
+    def generated(self) -> bool:
+        return isinstance(self.init, str)
+
+    @property
+    def singular(self) -> bool:
+        return self.generated and self.init == "svd"
+
+    @functools.cached_property
+    def seed(self) -> int:
+        # tensorly's SVD start gives one answer without a seed, and programs rely on that.
+        unseeded = self.singular and self.random_state is None
+        return 0 if unseeded else arguments.seed_of(self.random_state)
+
+    def by_mode(self, value: Any, name: str) -> dict[int, float]:
+        return _arguments.by_mode(value, name, self.order, self.source.mode_names)
+
+    def tensorlys_start(
+        self, *, repeats: int = 5, exact: bool = False, non_negative: bool = False
+    ) -> list[np.ndarray]:
+        """Return the factors that tensorly generates, on the host."""
+        factors = [np.empty((length, 0)) for length in self.data.tensor.shape]
+        # A generator is drawn from before it gives the seed, so that the draws are tensorly's.
+        drawn_from = isinstance(self.random_state, np.random.RandomState | np.random.Generator)
+        seed = 0 if drawn_from else self.seed
+        if self.singular:
+            options = {"exact": exact, "non_negative": non_negative}
+            rng = np.random.default_rng(seed)
+            factors = _start.singular(self.data, self.rank, rng, repeats=repeats, **options)
+        lacking = [(len(factor), self.rank - factor.shape[1]) for factor in factors]
+        fillers = _start.uniform(self.random_state, seed, lacking)
+        factors = [np.hstack(parts) for parts in zip(factors, fillers, strict=True)]
+        for factor, rows in zip(factors, self.data.unseen, strict=True):
+            factor[[] if rows is None else rows] = 0
+        return factors
+
+    def given_start(self, spread: bool = False) -> Any:
+        return _start.given(self.init, self.data, self.rank, self.free, spread)
+
+    def solvers_start(self, terms: Mapping[int, Sequence[Constraint]]) -> Any:
+        """Return the caller's start, or one that leaves the free factors to the solver."""
+        if not self.generated:
+            return self.given_start()
+        if not self.fixed:
+            return self.init
+        factors: list[Any] = [None] * self.order
+        for m, factor in enumerate(self.tensorlys_start()):
+            if m in self.fixed:  # the solver takes a fixed factor as it is, so it is made feasible
+                like, listed = self.data.tensor.like, list(terms.get(m, ()))
+                mode = Mode.of(_combined(listed, factor.shape, like, m), False)
+                factors[m] = mode.project(asarray(abs(factor) if listed else factor, like))
+        return None, factors
+
+    def set_up(
+        self, constraints: Mapping[int, Any], init: Any, solver: Solver = DEFAULT_SOLVER
+    ) -> Setup:
+        return set_up(
+            self.source,
+            self.data,
+            self.rank,
+            constraints=constraints,
+            loss=LeastSquares(),
+            init=init,
+            fixed_modes=self.fixed,
+            solver=solver,
+        )
+
+    def fit(self, setup: Setup, kind: type[TensorlyFit] = TensorlyFit, **options: Any) -> Any:
+        common = setup.problem, self.limits, self.seed, self.singular
+        return kind(*common, criterion=self.criterion, **options)
+
+    def model_of(self, setup: Setup, fit: TensorlyFit, run: Run, normalize: bool) -> Factorization:
+        make_model = functools.partial(
+            Factorization,
+            constraints=setup.constraints,
+            loss=setup.problem.loss,
+            unlisted=self.source.unlisted or "zero",
+            mode_names=self.source.mode_names,
+            labels=self.source.labels,
+        )
+        model = Starts(fit, setup, make_model, None, False).model_of(run)
+        if normalize:
+            like, norms = model.factors[0], _start.column_norms(model.factors)
+            divisors = (asarray(row + (row == 0), like) for row in norms)
+            model.factors = [f / d for f, d in zip(model.factors, divisors, strict=True)]
+            model.weights = asarray(norms.prod(0), like)
+        return model
+
+    def scalars(self, values: Sequence[float]) -> list[Array]:
+        """Return real numbers as tensorly does: each a scalar of the data's backend."""
+        like = self.data.tensor.like
+        dtype = real_dtype_name(like)
+        if name_of(like) == "jax":  # it would compile a program to unstack each length
+            return [asarray(value, like, dtype) for value in values]
+        return list(asarray(values, like, dtype))
+
+    def tell(self, callback: Callable[..., Any], model: Any, error: float) -> bool:
+        """Call the callback, and say whether it returned True."""
+        (scalar,) = self.scalars([error])
+        with callers_backend():
+            answer = callback(model, scalar)
+        is_flag = getattr(answer, "shape", None) == () and dtype_name(answer) == "bool"
+        return answer is True or (is_flag and bool(answer))
+
+    def complete(
+        self, fit: TensorlyFit, run: Run, watch: Callable[[Run], bool] | None = None
+    ) -> None:
+        """Take the sweeps, after each of which ``watch`` may stop them."""
+
+        def after_sweep(run: Run) -> bool:
+            if self.verbose:
+                errors = [fit.error(squares) for squares in run.squares[-2:]]
+                fall = f", decrease = {errors[0] - errors[-1]}" * (len(errors) > 1)
+                print(f"iteration {len(run.squares) - 1}, reconstruction error: {errors[-1]}{fall}")
+            return watch is not None and watch(run)
+
+        fit.finish(fit.completed(run, after_sweep))
+        if self.verbose:
+            print(f"PARAFAC after {run.progress.sweeps} iterations: {run.reason}")
+        if run.progress.best.violation or run.progress.breakdowns:
+            self.notes.append(run.reason)
+
+    def solved(self, setup: Setup, fit: TensorlyFit, normalize: bool = False) -> Factorization:
+        run = fit.start(0)
+        self.complete(fit, run)
+        return self.model_of(setup, fit, run, normalize)
+
+    def errors_of(self, model: Factorization) -> list[Array]:
+        return self.scalars(model.report.errors[: model.report.n_iter])
+
+
+@contextmanager
+def calling(
+    tensor: Any,
+    rank: Any,
+    *,
+    n_iter_max: Any,
+    init: Any,
+    svd: Any,
+    tol: Any,
+    cvg_criterion: Any,
+    random_state: Any,
+    verbose: Any,
+    mask: Any,
+    fixed_modes: Any,
+) -> Iterator[Call]:
+    """Check the arguments that all four functions have, and switch to the data's backend."""
+    limits = Limits(
+        arguments.whole_number(n_iter_max, "n_iter_max", 0), 0, None, time.perf_counter()
+    )
+    _arguments.check_svd(svd)
+    if isinstance(init, str) and init not in ("svd", "random"):
+        raise ValueError(
+            f"unknown init {init!r}; give svd, random, a CPTensor or (weights, factors)"
+        )
+    if cvg_criterion not in CRITERIA:
+        known = " and ".join(CRITERIA)
+        raise UnknownCriterion(
+            f"unknown cvg_criterion {cvg_criterion!r}; the known ones are {known}"
+        )
+    criterion = Criterion(_arguments.number(tol, "tol", -math.inf), cvg_criterion == CRITERIA[0])
+    source, mask = unwrap(tensor), aligned(mask, tensor, "mask")
+    begin_fit()
+    # Overflow in a trial step is expected; the solver checks its results itself.
+    with using(backend_of(source.tensor)), np.errstate(all="ignore"):
+        data = read_data(source, mask, None, source.unlisted or "zero")
+        shape, notes = data.tensor.shape, list(data.warnings)
+        rank = _arguments.rank_of(rank, shape)
+        _check_size(data.tensor, rank)
+        fixed = fixed_modes.tolist() if hasattr(fixed_modes, "tolist") else fixed_modes
+        fixed = arguments.modes_of(fixed, len(shape), source.mode_names, "fixed_modes")
+        yield Call(
+            source, data, rank, init, fixed, limits, criterion, random_state, bool(verbose), notes
+        )
+    for note in notes:
+        warnings.warn(note, stacklevel=4)

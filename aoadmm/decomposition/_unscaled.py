@@ -1,0 +1,179 @@
+"""``constrained_parafac``'s penalties, whose prox tensorly takes at step 1 and not at 1/ρ.
+
+A value λ then acts as the strength λρ, where ρ = tr(G)/rank changes with the other factors. No
+objective is minimised, and the answer depends on the path: on the start, on the dual being kept
+unscaled by ρ, and on when the loop stops. So here the solver is set to take that same path.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from aoadmm._model import Factorization
+from aoadmm._setup import _combined
+from aoadmm.backend import Array
+from aoadmm.backend.arrays import asarray, full, pack, real
+from aoadmm.backend.control import compiled, tree
+from aoadmm.backend.linalg import inner
+from aoadmm.decomposition._call import Call
+from aoadmm.decomposition._fit import TensorlyFit
+from aoadmm.decomposition._keywords import Rescaled
+from aoadmm.decomposition._start import column_norms
+from aoadmm.prox import Constraint
+from aoadmm.prox._builtin import Builtin
+from aoadmm.solver.descent import Descent
+from aoadmm.solver.fit import Run
+from aoadmm.solver.forms.base import Turn, Update
+from aoadmm.solver.forms.quadratic import Quadratic
+from aoadmm.solver.options import Solver
+from aoadmm.tensors.products import Factors
+
+
+@dataclass(frozen=True, eq=False)
+class UnitStep(Builtin):
+    """The prox of a ridge plus ``inner`` at step 1, whatever the step, and then ``rescale``."""
+
+    inner: Constraint | None
+    ridge: float = 0.0
+    rescale: Rescaled | None = None
+
+    def __post_init__(self) -> None:
+        parts = [part for part in (self.inner, self.rescale) if part is not None]
+        self._set(
+            _parts=parts,
+            hard=any(part.hard for part in parts),
+            convex=all(part.convex for part in parts),
+            _sparsifying=getattr(self.inner, "_sparsifying", False),
+        )
+
+    def prox(self, x: Array, step: Array) -> Array:
+        return self._at_step(step, x)(x)
+
+    def _project(self, x: Array) -> Array:
+        for part in vars(self)["_parts"]:
+            x = part._project(x)
+        return x
+
+    def _at_step(self, step: Array, like: Array) -> Callable[[Array], Array]:
+        share = 1 / (1 + self.ridge)
+        proxes = [part._at_step(full((), share, real(like)), like) for part in vars(self)["_parts"]]
+
+        def prox(x: Array) -> Array:
+            x = x * share
+            for each in proxes:
+                x = each(x)
+            return x
+
+        return prox
+
+
+def _splits(terms: Sequence[Constraint], call: Call, mode: int) -> tuple[UnitStep, ...]:
+    """Return a mode's splits. One with no terms still has one, as tensorly runs ADMM on it too."""
+    tensor = call.data.tensor
+    rescale = next((term for term in terms if isinstance(term, Rescaled)), None)
+    rest = [term for term in terms if term is not rescale]
+    combined = _combined(rest, (tensor.shape[mode], call.rank), tensor.like, mode)
+    first, *others = combined.splits or (None,)
+    if rescale and any(term.hard and term.degree != 0 for term in rest):
+        others, rescale = [*others, rescale], None  # dividing would undo the other constraint
+    return UnitStep(first, combined.ridge, rescale), *map(UnitStep, others)
+
+
+@tree
+@dataclass(frozen=True, eq=False)
+class Stepwise(Quadratic):
+    """Keeps the duals themselves between sweeps, and remembers each mode's primal residual."""
+
+    def memory(self, factors: Factors) -> Any:
+        return full((), 0, real(factors[0]))
+
+    def update(self, turn: Turn, memory: Any) -> Update:
+        gram, rhs = self.terms(turn)
+        problem = turn.subproblem(gram)
+        rho, duals = problem.penalties[0], turn.warm.multipliers
+        warm = dataclasses.replace(turn.warm, multipliers=tuple(dual * rho for dual in duals))
+        factor, fit, warm = problem.solve(rhs, turn.start, warm, turn.steps)
+        warm = dataclasses.replace(warm, multipliers=tuple(m / rho for m in warm.multipliers))
+        gap = tl.sqrt(inner(factor - fit, factor - fit) / inner(factor, factor))
+        # The memo lives for one sweep, so the sum begins afresh with each.
+        gaps = turn.memo.of("gaps", [], list)
+        gaps.append(gap)
+        return Update(factor, warm, pack(gaps).sum(), (gram, rhs))
+
+
+class UnscaledFit(TensorlyFit):
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        form = self.form
+        if type(form) is Quadratic:
+            self.form = Stepwise(
+                **{f.name: getattr(form, f.name) for f in dataclasses.fields(form)}
+            )
+
+    def _first_factors(self, number: int, generated: bool) -> tuple[Array, ...]:
+        if self.limits.n_iter_max:  # ADMM needs no feasible start, and tensorly makes none
+            return self.problem.given
+        return super()._first_factors(number, generated)
+
+    def _settled(self, run: Run, descent: Descent) -> str:
+        tol = self.criterion.tol
+        if self._flat(run, 1):
+            return self.criterion.reason
+        judged = tol and len(run.squares) > 1 and isinstance(self.form, Stepwise)
+        if judged and float(run.progress.state.memory) < tol:
+            return f"converged: the primal residuals of ADMM are below tol={tol:g}"
+        return ""
+
+
+@compiled
+def _through(splits: Sequence[UnitStep], factor: Array) -> Array:
+    for split in reversed(splits):
+        factor = split.prox(factor, None)
+    return factor
+
+
+def _true_terms(
+    terms: dict[int, list[Constraint]], model: Factorization, call: Call
+) -> tuple[tuple[Constraint, ...], ...]:
+    """Return the constraints with the strengths that they have at ``model``."""
+    norms = column_norms(model.factors)
+    observed = call.data.summary.count / math.prod(call.data.tensor.shape)
+    result = []
+    for mode, listed in terms.items():
+        rho = observed * (np.delete(norms, mode, 0).prod(0) ** 2).mean()
+        result.append(tuple(t if t.hard else _stronger(t, float(rho)) for t in listed))
+    return tuple(result)
+
+
+def _stronger(penalty: Any, factor: float) -> Constraint:
+    return dataclasses.replace(penalty, strength=min(penalty.strength * factor, 1e308))
+
+
+def fit_unscaled(
+    call: Call, terms: dict[int, list[Constraint]], steps: int, inner_tol: float
+) -> Factorization:
+    splits = {mode: _splits(listed, call, mode) for mode, listed in terms.items()}
+    if call.generated:
+        factors = enumerate(call.tensorlys_start(exact=True))
+        start = None, [_through(splits[m], asarray(f, call.data.tensor.like)) for m, f in factors]
+    else:
+        start = call.given_start(spread=True)
+    solver = Solver(
+        inner_iterations=steps,
+        # The solver's residuals are squared, and it reports none at a tolerance of 0.
+        inner_tol=max(inner_tol**2, 1e-30),
+        extrapolation=False,
+        column_penalty=False,
+        revival=False,
+    )
+    setup = call.set_up(splits, start, solver)
+    plan = dataclasses.replace(setup.problem.plan, valued=False)
+    setup = dataclasses.replace(setup, problem=dataclasses.replace(setup.problem, plan=plan))
+    model = call.solved(setup, call.fit(setup, UnscaledFit))
+    model.constraints = _true_terms(terms, model, call)
+    return model
