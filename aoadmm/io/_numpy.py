@@ -10,6 +10,7 @@ import scipy.sparse
 
 from aoadmm.io._arrays import NUMERIC_KINDS, Variable, bytes_in_fit, choose, streams, with_axes
 from aoadmm.io._dataset import Dataset, shape_text
+from aoadmm.io._entries import from_sparse
 from aoadmm.io._request import Request
 
 
@@ -49,13 +50,6 @@ def _member(
         return Dataset(np.lib.format.read_array(file, allow_pickle=False))
 
 
-def checked_coo(matrix: scipy.sparse.sparray) -> scipy.sparse.coo_array:
-    """Convert to COO. SciPy's conversions trust the indices, which in a file may be damaged."""
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)
-    return scipy.sparse.coo_array(matrix)
-
-
 def read_npz(request: Request) -> Dataset:
     with request.parsing("a .npz file"), zipfile.ZipFile(request.path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
@@ -69,5 +63,5 @@ def read_npz(request: Request) -> Dataset:
                 variables.append(Variable(member.filename.removesuffix(".npy"), shape, load))
         if {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
             request.check_memory(2 * sum(m.file_size for m in members), "the sparse array")
-            return Dataset(checked_coo(scipy.sparse.load_npz(request.path)))
+            return from_sparse(scipy.sparse.load_npz(request.path), request)
         return with_axes(choose(variables, request).load(), variables, request)

@@ -1,17 +1,247 @@
 """From a path to the reader of its format."""
 
+import errno
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from aoadmm.io._bundled import BUNDLED
-from aoadmm.io._dataset import Dataset
+from aoadmm.io._dataset import Dataset, shape_text
+from aoadmm.io._formats import SUFFIXES, TABLES, format_of
+from aoadmm.io._long import read_long
+from aoadmm.io._matlab import read_mat
+from aoadmm.io._matrix import read_matrix
+from aoadmm.io._mtx import read_mtx
 from aoadmm.io._numpy import read_npy, read_npz
-from aoadmm.io._request import Request
+from aoadmm.io._request import Request, counted, listing
+from aoadmm.io._stack import matrix_files, read_stack
+from aoadmm.io._stores import read_hdf5, read_zarr
+from aoadmm.io._tns import read_tns
+
+PathLike = str | os.PathLike[str]
+
+_READERS: dict[str, Callable[[Request], Dataset]] = {
+    "npy": read_npy,
+    "npz": read_npz,
+    "mat": read_mat,
+    "tns": read_tns,
+    "mtx": read_mtx,
+    "netcdf": read_hdf5,
+    "hdf5": read_hdf5,
+    "zarr": read_zarr,
+} | dict.fromkeys(TABLES, read_matrix)
+_SYNONYMS = {suffix[1:]: name for name, suffixes in SUFFIXES.items() for suffix in suffixes}
+# The options that choose a part of a file. To ignore one would be to fit other data than was meant.
+_CHOOSERS = {
+    "variable": ("npz", "mat", "netcdf", "hdf5", "zarr"),
+    "sheet": ("xlsx", "folder"),
+    "value": TABLES,
+}
 
 
-def read(path: Any) -> Dataset:
-    """Read a ``.npy`` or ``.npz`` file, or a bundled data set."""
-    if path in BUNDLED:
-        return BUNDLED[path]()
-    request = Request(Path(path))
-    return read_npz(request) if request.path.suffix == ".npz" else read_npy(request)
+def _check_options(kind: str, request: Request) -> None:
+    for option, kinds in _CHOOSERS.items():
+        if getattr(request, option) is not None and kind not in kinds:
+            raise request.error(f"--{option} does not apply to this input ({kind})")
+
+
+def _named(data: Dataset, request: Request) -> Dataset:
+    """Give the modes the names in ``modes``."""
+    names, own = request.modes, data.mode_names or ()
+    if names is None:
+        return data
+    if len(names) != len(data.shape):
+        raise request.error(
+            f"--modes has {counted(len(names), 'name')}, but the tensor has "
+            f"{len(data.shape)} modes ({shape_text(data.shape)})"
+        )
+    if any(name in own and own[mode] != name for mode, name in enumerate(names)):
+        raise request.error(f"the modes are {listing(own)}; --modes renames, but cannot reorder")
+    return replace(data, mode_names=names)
+
+
+def _checked(data: Dataset, request: Request) -> Dataset:
+    if len(data.shape) < 2:
+        found = shape_text(data.shape) or "one"
+        raise request.error(f"a tensor of order 2 or more is needed, but found {found} numbers")
+    if 0 in data.shape:
+        raise request.error(f"the tensor is empty: its shape is {shape_text(data.shape)}")
+    if data.layout == "dense" and not data.tensor.dtype.isnative:
+        data = replace(data, tensor=data.tensor.astype(data.tensor.dtype.newbyteorder("=")))
+    if data.layout != "streamed":
+        dense = data.layout == "dense"
+        if (infinite := np.isinf(data.tensor if dense else data.tensor.data)).any():
+            first = int(infinite.argmax())
+            indices = (c[first] for c in (() if dense else data.tensor.coords))
+            position = np.unravel_index(first, data.shape) if dense else indices
+            raise request.error(
+                f"the entry at {tuple(map(int, position))} is infinite; mark a missing one with NaN"
+            )
+    if data.missing == 1 and not (data.layout == "sparse" and data.tensor.nnz):
+        raise request.error("every value is missing")
+    return data
+
+
+def _dispatch(paths: list[Path], request: Request) -> Dataset:
+    if len(paths) > 1:
+        _check_options("folder", request)
+        return _named(read_stack(paths, request), request)
+    if not request.path.exists():
+        name = str(request.path).lower().replace("_", "-")
+        if name not in BUNDLED:
+            bundled = f"; the bundled data sets are {listing(BUNDLED)}" * ("." not in name)
+            raise FileNotFoundError(
+                errno.ENOENT, f"no such file or folder{bundled}", str(request.path)
+            )
+        _check_options("bundled", request)
+        return _named(BUNDLED[name](), request)
+    if not request.path.is_dir() and not request.path.is_file():
+        raise request.error("a pipe or a device cannot be read; save the data to a file first")
+    kind = format_of(request)
+    _check_options(kind, request)
+    if kind == "folder":
+        return _named(read_stack(matrix_files(request), request), request)
+    request = replace(request, format=kind)
+    if kind in TABLES and (request.modes or request.value):
+        return read_long(request)
+    return _named(_READERS[kind](request), request)
+
+
+def _mode_names(modes: Any) -> tuple[str, ...] | None:
+    if modes is None:
+        return None
+    listed = modes.split(",") if isinstance(modes, str) else modes
+    names = tuple(str(name).strip() for name in listed)
+    if "" in names or len(set(names)) < len(names):
+        raise ValueError(f"--modes needs names that differ and are not empty, but got {modes!r}")
+    return names
+
+
+def read(
+    path: PathLike | Sequence[PathLike],
+    *,
+    format: str | None = None,
+    variable: str | None = None,
+    sheet: str | None = None,
+    modes: str | Sequence[str] | None = None,
+    value: str | None = None,
+    unlisted: str | None = None,
+    duplicates: str | None = None,
+    blanks: str | None = None,
+    labels: str | None = None,
+    header: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    encoding: str | None = None,
+    index_base: int | None = None,
+    stream: bool | None = None,
+) -> Dataset:
+    """Read a tensor and its labels from a file, or from a folder of matrices.
+
+    Each option is also a flag of the command line, and messages call it by that name:
+    ``index_base=0`` is ``--index-base 0``. What is not given is found from the file.
+
+    Parameters
+    ----------
+    path : path, or list of paths
+        A ``.npy``, ``.npz``, ``.mat``, ``.tns``, ``.mtx``, CSV, TSV, xlsx, Parquet, netCDF, HDF5
+        or Zarr file; a folder or a list of matrices, which are stacked along a new first mode;
+        or ``"indian-pines"`` or ``"kinetic"``, which come with tensorly.
+    format : str, optional
+        The format, as its usual extension, where the file's name does not tell.
+    variable, sheet : str, optional
+        Which array, or which sheet of a workbook. By default the one array of the highest order.
+    modes : list of str, optional
+        For a table, the columns that are the modes, which makes it a long table. For any other
+        input, names for its modes.
+    value : str, optional
+        A long table's column of values. Without it, the rows are counted.
+    unlisted : {"zero", "missing"}, optional
+        What the entries that a long table or a sparse file does not list are; by default zero.
+    duplicates : {"sum", "mean"}, optional
+        How to merge entries at one position. By default they add up, or are refused if
+        ``unlisted="missing"``.
+    blanks : {"skip", "keep", "above"}, optional
+        What to do with a long table's row that has an empty label.
+    labels : {"both", "rows", "columns", "none"}, optional
+        Which of a matrix's axes have labels.
+    header : int, optional
+        The header's line, from 1. With 0 there is none, and columns are called 1, 2, and so on.
+    delimiter, decimal, encoding : str, optional
+        How text is written: what separates cells, ``"."`` or ``","``, and a codec's name.
+    dates : {"dmy", "mdy", "ymd", "text"}, optional
+        How to read labels such as ``01/02/2024``.
+    index_base : {0, 1}, optional
+        What a ``.tns`` file counts from.
+    stream : bool, optional
+        Whether to leave a ``.npy``, v7.3 ``.mat``, netCDF, HDF5 or Zarr array on disk. By
+        default, if it would take over a fifth of the memory.
+
+    Returns
+    -------
+    Dataset
+
+    Raises
+    ------
+    ReadError
+        If the file is damaged, ambiguous or too large.
+
+    Warns
+    -----
+    UserWarning
+        Where files were aligned, rows skipped or added up, or a spelling was judged by custom.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import aoadmm.io
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "sales.csv")
+    ...     _ = path.write_text("Shop;Week;Sold\\n007;10;1,5\\n007;9;2\\nNA;9;\\nNA;10;4\\n")
+    ...     data = aoadmm.io.read(path, modes=["shop", "week"], value="sold")
+    >>> data
+    Dataset(2 × 2 (Shop, Week), dense, 25% missing)
+    >>> data.labels[0].tolist(), data.labels[1].tolist(), data.tensor.tolist()
+    (['007', 'NA'], [9, 10], [[2.0, 1.5], [nan, 4.0]])
+    """
+    paths = [Path(path)] if isinstance(path, str | os.PathLike) else list(map(Path, path))
+    if not paths:
+        raise ValueError("there is nothing to read: the list of paths is empty")
+    if header is not None and (not isinstance(header, int | np.integer) or header < 0):
+        raise ValueError(f"--header must be a line's number, or 0 for none, but got {header!r}")
+    if format is not None:
+        format = format.lower().lstrip(".")
+        if (format := _SYNONYMS.get(format, format)) not in SUFFIXES:
+            raise ValueError(f"unknown format {format!r}; the known ones are {listing(SUFFIXES)}")
+    request = Request(
+        paths[0],
+        format=format,
+        variable=variable,
+        sheet=sheet,
+        modes=_mode_names(modes),
+        value=None if value is None else str(value),
+        unlisted=unlisted,
+        duplicates=duplicates,
+        blanks=blanks,
+        labels=labels,
+        header=header,
+        delimiter=delimiter,
+        decimal=decimal,
+        dates=dates,
+        encoding=encoding,
+        index_base=index_base,
+        stream=stream,
+    )
+    data = _checked(_dispatch(paths, request), request)
+    if stream and data.layout != "streamed":
+        request.warn("this format cannot be streamed, so it was loaded")
+    for note, warns in request.notes.items():
+        if warns:
+            warnings.warn(f"{request.path}: {note}", stacklevel=2)
+    return replace(data, notes=tuple(request.notes))

@@ -20,7 +20,17 @@ QUOTED_CHARACTERS, LISTED_ITEMS = 40, 20
 
 
 class ReadError(ValueError):
-    """A file is damaged, ambiguous or too large. The message names it, and the line if it has one."""
+    """A file is damaged, ambiguous or too large. The message names it, and the line if it has one.
+
+    Examples
+    --------
+    >>> import aoadmm.io
+    >>> try:
+    ...     aoadmm.io.read("kinetic", modes=["a", "b"])
+    ... except aoadmm.io.ReadError as error:
+    ...     print(error)
+    kinetic: --modes has 2 names, but the tensor has 4 modes (64 × 12 × 10 × 60)
+    """
 
 
 def quoted(text: str) -> str:
