@@ -20,6 +20,7 @@ from aoadmm.backend.dispatch import Array, method
 MOST_ROUNDS = 128
 
 
+@method
 def _clipped_sums(shift: Array, lower: Array, upper: Array) -> Array:
     """Return the state before each step ``v = clip(v + shift, lower, upper)``, from ``v = 0``.
 
@@ -29,10 +30,24 @@ def _clipped_sums(shift: Array, lower: Array, upper: Array) -> Array:
         return full(shift.shape, 0, shift)
     first = shift[:, ::2], lower[:, ::2], upper[:, ::2]
     then, low, high = shift[:, 1::2], lower[:, 1::2], upper[:, 1::2]
-    even = _clipped_sums(
+    even = _clipped_sums.default(
         first[0] + then, clip(first[1] + then, low, high), clip(first[2] + then, low, high)
     )
     return tl.stack([even, clip(even + first[0], *first[1:])], axis=-1).reshape(shift.shape)
+
+
+@_clipped_sums.on("jax")
+def _(shift: Array, lower: Array, upper: Array) -> Array:
+    """Take the steps in a compiled loop, which on a CPU builds and runs far sooner."""
+    import jax
+
+    if jax.default_backend() != "cpu":
+        return _clipped_sums.default(shift, lower, upper)
+
+    def step(v: Array, terms: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        return clip(v + terms[0], *terms[1:]), v
+
+    return jax.lax.scan(step, full(shift.shape[:1], 0, shift), (shift.T, lower.T, upper.T))[1].T
 
 
 @method

@@ -1,6 +1,7 @@
 """Constraints and penalties on a factor."""
 
 from aoadmm.prox._base import Constraint, Separable, register
+from aoadmm.prox._contract import check_constraint
 from aoadmm.prox._entries import L1, Box, NonNegative, Ridge
 from aoadmm.prox._fixed import Fixed
 from aoadmm.prox._norms import Frobenius, GroupLasso, L2Ball, Orthonormal, UnitNorm
@@ -32,5 +33,6 @@ __all__ = [
     "TotalVariation",
     "Unimodal",
     "UnitNorm",
+    "check_constraint",
     "register",
 ]

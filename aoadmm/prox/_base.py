@@ -4,8 +4,6 @@ from collections.abc import Callable
 from enum import Enum
 from typing import Any, TypeVar
 
-import numpy as np
-
 from aoadmm._registry import Registry
 from aoadmm.backend import Array, follows
 from aoadmm.backend.arrays import full, real, tiny
@@ -93,10 +91,6 @@ class Constraint:
 
     def _check(self, shape: tuple[int, int]) -> None:
         """Refuse a factor shape that this constraint cannot apply to."""
-
-    def _pinned(self, shape: tuple[int, int]) -> np.ndarray | None:
-        """Return the mask of entries that can take only one value, or None if there are none."""
-        return None
 
     def _project(self, x: Array) -> Array:
         """Return the nearest factor that is not ruled out: the prox as its step goes to 0."""

@@ -9,7 +9,7 @@ import numpy as np
 from aoadmm.backend import Array
 from aoadmm.prox._base import Constraint
 from aoadmm.prox._conflicts import refuse_conflicts
-from aoadmm.prox._entries import Ridge
+from aoadmm.prox._entries import NonNegative, Ridge
 from aoadmm.prox._fixed import Fixed
 from aoadmm.prox._merge import merge
 from aoadmm.prox._pool import Pool, is_builtin
@@ -59,6 +59,10 @@ def combine(
         if isinstance(constraint, Fixed):
             constraint._check_complex(is_complex)
         constraint._check(shape)
+    ridge = float(sum(c.strength for c in given if type(c) is Ridge))
+    others = [c for c in given if type(c) is not Ridge]
+    if all(type(c) is NonNegative for c in others):  # the rest would show in a tiny fit's time
+        return Combined(given, ridge, tuple(others[:1]), True, shape)
     refuse_conflicts(given, shape, is_complex)
     if like is None:
         like = np.zeros((), complex if is_complex else float)
@@ -67,6 +71,4 @@ def combine(
         for c in given
         if not is_builtin(c) and depends_on_step(c, shape, like) and not has_value(c)
     ]
-    ridge = sum(c.strength for c in given if type(c) is Ridge)
-    splits = merge(Pool([c for c in given if type(c) is not Ridge], shape, is_complex))
-    return Combined(given, float(ridge), splits, not unvalued, shape)
+    return Combined(given, ridge, merge(Pool(others, shape, is_complex)), not unvalued, shape)

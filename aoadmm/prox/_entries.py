@@ -108,10 +108,6 @@ class Box(Projection):
                     f"give a number, or shape ({shape[1]},), ({shape[0]}, 1) or {shape}"
                 )
 
-    def _pinned(self, shape: tuple[int, int]) -> np.ndarray | None:
-        pinned = np.equal(self.lower, self.upper)
-        return np.broadcast_to(pinned, shape) if pinned.any() else None
-
 
 @register("l1")
 @dataclass(frozen=True, eq=False)

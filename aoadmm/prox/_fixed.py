@@ -79,10 +79,6 @@ class Fixed(Projection):
     def _check(self, shape: tuple[int, int]) -> None:
         self._table(shape)
 
-    def _pinned(self, shape: tuple[int, int]) -> np.ndarray | None:
-        known = self._table(shape)[0]
-        return np.broadcast_to(known, shape) if known.any() else None
-
     def _table(self, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """Return the mask of known entries and their values, 0 elsewhere. Both broadcast."""
         if shape not in self._cache:

@@ -21,8 +21,8 @@ from aoadmm.prox._base import Constraint, Separable
 from aoadmm.prox._builtin import Builtin
 from aoadmm.prox._entries import L1, Box, NonNegative
 from aoadmm.prox._fixed import Fixed
-from aoadmm.prox._merged import Linear, OnSphere, SparseSimplex, Within, chain
-from aoadmm.prox._norms import Frobenius, GroupLasso, L2Ball, UnitNorm
+from aoadmm.prox._merged import Disjoint, Linear, OnSphere, SparseSimplex, Within, chain
+from aoadmm.prox._norms import Frobenius, GroupLasso, L2Ball, Orthonormal, UnitNorm
 from aoadmm.prox._pool import Pool
 from aoadmm.prox._shapes import Monotone, TotalVariation, Unimodal
 from aoadmm.prox._sparsity import L0, Cardinality, LogPenalty
@@ -138,6 +138,9 @@ def merge(pool: Pool) -> tuple[Constraint, ...]:
     """Empty ``pool`` into as few splits as is exact."""
     linear, fixed = _linear_part(pool), pool.take(Fixed)
     splits: list[Constraint] = []
+    if pool.find(Box) == _POSITIVE and pool.take(Orthonormal):
+        pool.take(Box)
+        splits.append(Disjoint())
     while True:
         shape = pool.take(Unimodal) or pool.take(Monotone) or pool.take(TotalVariation)
         split = _around_shape(shape, pool) if shape else _around_entries(pool)

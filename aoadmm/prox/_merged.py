@@ -5,15 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import tensorly as tl
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import arange, astype, dtype_name, real_dtype_name
+from aoadmm.backend.arrays import arange, astype, at_least, dtype_name, real_dtype_name
 from aoadmm.prox._base import Constraint, Separable
 from aoadmm.prox._builtin import Builtin, Projection
-from aoadmm.prox._entries import Box
-from aoadmm.prox._norms import UnitNorm, normalized
+from aoadmm.prox._entries import Box, NonNegative
+from aoadmm.prox._norms import Orthonormal, UnitNorm, normalized
 from aoadmm.prox._sparsity import Cardinality
 from aoadmm.prox._sums import Simplex
 
@@ -40,10 +39,6 @@ class Sum(Builtin):
 
     def value(self, x: Array) -> Array:
         return sum(term.value(x) for term in self._terms)
-
-    def _pinned(self, shape: tuple[int, int]) -> np.ndarray | None:
-        masks = [mask for term in self._terms if (mask := term._pinned(shape)) is not None]
-        return np.logical_or.reduce(masks) if masks else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,3 +164,28 @@ class OnSphere(Sum):
             sign = tl.where(self.signs._project(sign) == 0, self.signs._project(-sign), sign)
             score = tl.where(sign == 0, -math.inf, sign * x)
         return sign * astype(position == tl.argmax(score, axis=0), real_dtype_name(x))
+
+
+@dataclass(frozen=True, eq=False)
+class Disjoint(Sum, Projection):
+    """Non-negative orthonormal columns, which are unit columns that share no row.
+
+    The nearest such factor is a clustering problem, and projecting on the two sets in turn
+    stalls short of both. So each row goes to its greatest entry. That is always feasible, and is
+    the nearest factor for any ``x`` close to one, but not for every ``x``.
+    """
+
+    def __post_init__(self) -> None:
+        self._describe(Orthonormal(), NonNegative())
+        self._set(_sparsifying=True)
+
+    def prox(self, x: Array, step: Array) -> Array:
+        row, column = arange(len(x), x)[:, None], arange(x.shape[1], x)
+        kept = tl.where(column == tl.argmax(x, axis=1)[:, None], at_least(x, 0), 0)
+        empty = tl.max(kept, axis=0) == 0
+        # Empty columns take the rows that matter least, but never another column's greatest.
+        needed = (row == tl.argmax(kept, axis=0)) & ~empty
+        spare = tl.argsort(tl.max(tl.where(needed, math.inf, kept), axis=1), axis=0)
+        taken = empty & (row == spare[at_least(tl.cumsum(empty, axis=0) - 1, 0)])
+        kept = tl.where(tl.sum(taken, axis=1)[:, None] > 0, astype(taken, dtype_name(x)), kept)
+        return normalized(kept, 0.0)

@@ -6,23 +6,12 @@ from dataclasses import dataclass
 import tensorly as tl
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import arange, astype, at_least, dtype_name, full
+from aoadmm.backend.arrays import astype, at_least, dtype_name, full
 from aoadmm.backend.columns import at_most, clip, take
+from aoadmm.backend.simplex import on_simplex
 from aoadmm.prox._base import Separable, register
 from aoadmm.prox._builtin import Projection, as_columns
 from aoadmm.prox._entries import Box, with_size
-
-
-def _on_simplex(x: Array, total: float) -> Array:
-    """Return ``max(x - shift, 0)``, with the shift that makes each column sum to ``total``."""
-    # Only entries within total of the greatest matter, and this keeps their digits.
-    x = at_least(x - tl.max(x, axis=0), -total)
-    falling = -tl.sort(-x, axis=0)
-    counts = astype(arange(len(x), x) + 1, dtype_name(x))[:, None]
-    shift = tl.max((tl.cumsum(falling, axis=0) - total) / counts, axis=0)
-    # An error in the shift counts once for every non-zero, so a second pass removes it.
-    rest = tl.max((tl.cumsum(falling - shift, axis=0) - total) / counts, axis=0)
-    return at_least(x - shift - rest, 0)
 
 
 def _on_capped_simplex(x: Array, lower: Array, upper: Array, total: float) -> Array:
@@ -79,7 +68,7 @@ class Simplex(Projection):
         self._over(self.over, "columns", "rows")
 
     def prox(self, x: Array, step: Array) -> Array:
-        return as_columns(_on_simplex(as_columns(x, self.over), self.total), self.over)
+        return as_columns(on_simplex(as_columns(x, self.over), self.total), self.over)
 
     def _prox_within(self, x: Array, step: Array, box: Box) -> Array:
         lower, upper = box._bounds(x)
@@ -116,7 +105,7 @@ class L1Ball(Projection):
     def prox(self, x: Array, step: Array) -> Array:
         size = tl.abs(x)
         inside = tl.sum(size, axis=0) <= self.radius
-        return tl.where(inside, x, with_size(x, _on_simplex(size, self.radius)))
+        return tl.where(inside, x, with_size(x, on_simplex(size, self.radius)))
 
     def _prox_within(self, x: Array, step: Array, box: Box) -> Array:
         clipped = box._project(x)

@@ -11,7 +11,7 @@ import tensorly as tl
 from aoadmm._registry import Registry
 from aoadmm.backend import Array, name_of, using
 from aoadmm.backend.arrays import asarray, dtype_name, real_dtype_name, to_numpy
-from aoadmm.prox._base import REGISTRY, Constraint
+from aoadmm.prox._base import REGISTRY, Constraint, Separable
 
 # A penalty of any plausible strength acts differently at the two ends of this range.
 PROBE_STEPS = (1e-8, 1.0, 1e8)
@@ -72,6 +72,11 @@ def as_constraint(spec: Any) -> Constraint:
         classes[spec.__name__] = spec
         spec = classes.make(spec.__name__)
     if isinstance(spec, Constraint):
+        if not isinstance(spec.separable, Separable):
+            raise TypeError(
+                f"{label(spec)}.separable must be a member of prox.Separable, such as "
+                f"prox.Separable.COLUMNS, but is {spec.separable!r}"
+            )
         return spec
     if callable(spec) and not isinstance(spec, type):
         return Function(spec, _takes_step(spec))
@@ -104,4 +109,6 @@ def depends_on_step(constraint: Constraint, shape: tuple[int, int], like: Array)
             if not np.array_equal(to_numpy(x), before):
                 raise ValueError(f"the prox of {name} changes its argument; work on a copy")
             results.append(to_numpy(h).copy())
+    if not np.isfinite(results).any():
+        raise ValueError(f"the prox of {name} returned NaN or infinity throughout")
     return not all(np.allclose(results[0], r, 1e-5, 0, equal_nan=True) for r in results[1:])
