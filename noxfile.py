@@ -5,7 +5,7 @@ import sys
 import nox
 
 nox.options.default_venv_backend = "none"
-nox.options.sessions = ["lint", "types", "tests"]
+nox.options.sessions = ["lint", "types", "tests", "tensorly", "notebooks"]
 
 # Test arrays are small, so whole tests in parallel beat threads within one.
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -32,6 +32,23 @@ def types(session: nox.Session) -> None:
 def tests(session: nox.Session) -> None:
     """Run pytest on NumPy, PyTorch and JAX. Arguments such as --device are passed on."""
     run(session, "pytest", "-q", "-n", "auto", "--dist=worksteal", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+@nox.parametrize("backend", ["numpy", "pytorch", "jax"])
+def tensorly(session: nox.Session, backend: str) -> None:
+    """Run the CP tests in tensorly's wheel on aoadmm.decomposition."""
+    # One process, since each worker would compile the same JAX programs again.
+    env = {**ONE_THREAD, "TENSORLY_BACKEND": backend}
+    run(
+        session,
+        "pytest",
+        "-q",
+        "-p",
+        "tests.decomposition.swap_tensorly",
+        *session.posargs,
+        env=env,
+    )
 
 
 @nox.session

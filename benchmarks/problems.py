@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.io
 import tensorly as tl
+import tensorly.datasets
 
 from aoadmm.backend.arrays import to_numpy
 from benchmarks.harness import SHARED_DATA
@@ -61,3 +62,9 @@ def mnist() -> np.ndarray:
 
 def amino() -> np.ndarray:
     return scipy.io.loadmat(SHARED_DATA / "amino.mat")["X"].astype(float)
+
+
+def complete_kinetic() -> np.ndarray:
+    """The samples of `kinetic` that have no gap."""
+    tensor = kinetic()
+    return tensor[~np.isnan(tensor).any(axis=(1, 2, 3))]

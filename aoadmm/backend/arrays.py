@@ -27,7 +27,12 @@ def _dtype_name(dtype: Any) -> str:
 
 
 def is_complex(x: Array) -> bool:
-    return dtype_name(x).startswith("complex")
+    return _is_complex(x.dtype)
+
+
+@functools.cache
+def _is_complex(dtype: Any) -> bool:
+    return _dtype_name(dtype).startswith("complex")
 
 
 def real_dtype_name(x: Array) -> str:
@@ -174,12 +179,12 @@ def _(size: int, like: Array) -> Array:
 
 
 def real(x: Array) -> Array:
-    return x.real if is_complex(x) else x
+    return x.real if _is_complex(x.dtype) else x
 
 
 def conj(x: Array) -> Array:
     """Conjugate, without NumPy's copy of a real array."""
-    return x.conj() if is_complex(x) else x
+    return x.conj() if _is_complex(x.dtype) else x
 
 
 def abs2(x: Array) -> Array:
@@ -205,6 +210,19 @@ def _(x: Array, floor: Array | float) -> Array:
 @at_least.on("pytorch")
 def _(x: Array, floor: Array | float) -> Array:
     return x.clamp_min(floor)
+
+
+@method
+def without_zeros(x: Array, share: float) -> Array:
+    """Put the largest entry in place of those below ``share`` of it, or 1 if all are 0."""
+    top = x.max()
+    return tl.where(x > top * share, x, top + (top == 0))
+
+
+@without_zeros.on("numpy")
+def _(x: Array, share: float) -> Array:
+    ordered = sorted(x.tolist())  # quicker than two reductions, at the length of a rank
+    return x if ordered[0] > ordered[-1] * share else without_zeros.default(x, share)
 
 
 @method

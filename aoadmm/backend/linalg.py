@@ -1,8 +1,11 @@
 """The small dense linear algebra of a sweep that tensorly lacks."""
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
+import scipy.linalg
 import tensorly as tl
 
 from aoadmm.backend.arrays import conj, eps, eye, real, real_dtype_name
@@ -60,13 +63,20 @@ def diagonal(x: Array) -> Array:
 
 
 @method
-def plus_diagonal(x: Array, shift: Array) -> Array:
+def plus_diagonal(x: Array, shift: Array | float) -> Array:
     """Add ``shift`` to the diagonal of a matrix, or of each in a stack."""
-    return x + eye(x.shape[-1], x) * shift[..., None]
+    return x + eye(x.shape[-1], x) * (shift if isinstance(shift, float) else shift[..., None])
+
+
+@plus_diagonal.on("pytorch")
+def _(x: Array, shift: Array | float) -> Array:
+    x = x.clone()
+    diagonal(x).add_(shift)
+    return x
 
 
 @plus_diagonal.on("numpy")
-def _(x: Array, shift: Array) -> Array:
+def _(x: Array, shift: Array | float) -> Array:
     x = x.copy()
     x.reshape(*x.shape[:-2], -1)[..., :: x.shape[-1] + 1] += shift
     return x
@@ -80,6 +90,11 @@ def spd_inverse(x: Array) -> Array:
     would make a GPU wait. NumPy's own LAPACK is used, since SciPy's threads would contend with it.
     """
     order = x.shape[-1]
+    if x.ndim == 2 and order <= 32:  # too small to start threads, and NumPy's wrappers cost more
+        factor, invert = _lapack(x.dtype)
+        lower, failed = factor(x, True)
+        root = np.full_like(x, math.nan) if failed else invert(lower, True)[0]
+        return adjoint(root) @ root
     if x.ndim > 2 and order <= 48 and len(x) > 4 * order:
         step = max(128, 2**17 // order**2)
         return np.concatenate([_stack_inverse(x[i : i + step]) for i in range(0, len(x), step)])
@@ -90,6 +105,11 @@ def spd_inverse(x: Array) -> Array:
     except np.linalg.LinAlgError:
         return np.full_like(x, math.nan)
     return adjoint(root) @ root
+
+
+@functools.cache
+def _lapack(dtype: np.dtype) -> Any:
+    return scipy.linalg.get_lapack_funcs(("potrf", "trtri"), dtype=dtype)
 
 
 def _stack_inverse(stack: np.ndarray) -> np.ndarray:
@@ -115,7 +135,8 @@ def _(x: Array) -> Array:
 
     lower, failed = torch.linalg.cholesky_ex(x)
     root = torch.linalg.solve_triangular(lower, eye(x.shape[-1], x), upper=False)
-    return (root.mH @ root).masked_fill(failed[..., None, None] != 0, math.nan)
+    failed = failed.reshape(-1, 1, 1) if x.ndim > 2 else failed
+    return (adjoint(root) @ root).masked_fill(failed.bool(), math.nan)
 
 
 @spd_inverse.on("jax")

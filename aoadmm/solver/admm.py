@@ -51,7 +51,7 @@ class Knobs:
     """Multiplies the penalties on non-convex splits and on the loss; more makes ADMM steadier."""
     proximal: float = 0.0
     """The paper's μ."""
-    damping: float = 0.0
+    damping: float | None = None
     """Like μ, but relative to the Gram's diagonal."""
 
 
@@ -64,10 +64,11 @@ class Subproblem:
         self.gram, self.mode, self.plan = gram, mode, plan
         diagonal = gram.diagonal() + mode.ridge if mode.ridge else gram.diagonal()
         self.size = size = rules.sizes(diagonal, plan.eps)
-        least = 0.0 if mode.splits else rules.least_damping(plan)
-        self.pull = size * (knobs.damping + least if damping is None else damping + least)
-        if plan.solver.proximal:
-            self.pull = self.pull + knobs.proximal
+        shares = [damping, knobs.damping, None if mode.splits else rules.least_damping(plan)]
+        pulls = [size * share for share in shares if share is not None]
+        pulls += [knobs.proximal] if plan.solver.proximal else []
+        self.pull: Array = _sum(pulls) if pulls else None
+        """The strength of a proximal term, which pulls the factor to its start."""
         self.penalties = [
             rules.penalty(size, split, knobs.caution)
             if plan.solver.column_penalty
@@ -76,7 +77,7 @@ class Subproblem:
         ]
         if warm.boosts:
             self.penalties = [p * b for p, b in zip(self.penalties, warm.boosts, strict=True)]
-        self.inverse = gram.inverse(sum(self.penalties, self.pull + mode.ridge))
+        self.inverse = gram.inverse(_sum(self.penalties + pulls + [mode.ridge] * bool(mode.ridge)))
 
     def solve(self, rhs: Array, start: Array, warm: Warm, steps: int) -> tuple[Array, Array, Warm]:
         """Return the new factor, the least-squares iterate beside it, and what to keep."""
@@ -86,9 +87,11 @@ class Subproblem:
             slope = rhs - self.gram.times(start)
             factor = start + self.inverse.times(slope - mode.ridge * start if mode.ridge else slope)
             return factor, factor, warm
+        if self.pull is not None:
+            rhs = self.pull * start + rhs
         if len(mode.splits) == 1 and not (warm.boosts or self.plan.solver.inner_tol):
             return self._one_split(rhs, start, warm, steps)
-        return self._consensus(rhs + self.pull * start, start, warm, steps)
+        return self._consensus(rhs, start, warm, steps)
 
     def _consensus(
         self, rhs: Array, start: Array, warm: Warm, steps: int
@@ -150,7 +153,7 @@ class Subproblem:
         reflect = self.inverse.reflector(penalty, 0.5)
 
         def solve_rows(rhs: Array, start: Array, multiplier: Array) -> tuple[Array, Array]:
-            base, dual = self.inverse.times(self.pull * start + rhs), multiplier / penalty
+            base, dual = self.inverse.times(rhs), multiplier / penalty
 
             def advance(target: Array, mirror: Array) -> Array:
                 result = reflect(mirror)
@@ -180,6 +183,10 @@ class Subproblem:
         else:
             factor, multiplier = solve_rows(*arrays)
         return factor, factor, Warm((multiplier,), (), ())
+
+
+def _sum(arrays: list[Array]) -> Array:
+    return sum(arrays[1:], arrays[0])
 
 
 def _residuals(

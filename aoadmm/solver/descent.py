@@ -114,15 +114,13 @@ class Descent:
             if self.form.squares is None and math.isfinite(p.best.loss) and p.best.squares:
                 proximal *= abs(2 * p.best.loss / p.best.squares)  # into the loss's units
         plain = p.rises > 1 or not p.sweeps
-        return Knobs(0.0 if plain else p.momentum, p.caution, proximal, p.damping)
+        return Knobs(0.0 if plain else p.momentum, p.caution, proximal, p.damping or None)
 
     def _anchor(self) -> None:
         """Measure the tracked loss afresh before rounding errors can add up."""
         p = self.progress
         fresh = p.sweeps - p.anchor_sweep < ANCHOR_SWEEPS
-        if fresh and p.point_loss * ANCHOR_FALL > p.anchor_loss > 0:
-            return
-        if p.point_loss <= self.noise(0.0) and p.anchor_loss <= 100 * self.noise(0.0) and fresh:
+        if fresh and p.point_loss * ANCHOR_FALL >= p.anchor_loss:
             return
         loss = self.score(p.state.point).loss
         if not math.isnan(p.point_loss):
@@ -145,6 +143,9 @@ class Descent:
             return Scored(factors, penalty, first, second, exact=True)
         if p.by_changes:
             loss, p.point_loss = p.point_loss + first, p.point_loss + second
+            if loss * ANCHOR_FALL**2 < p.anchor_loss:  # so large a change has cancelled too
+                p.point_loss = math.nan
+                return self.score(factors)
         else:
             loss = total / 2 + first
             if loss * FREE_ACCURACY < self.plan.eps * total and not self.rough:
@@ -166,7 +167,7 @@ class Descent:
             p.state = balanced(self.plan, p.state, *self.roles)
         model = self._sweep()
         p.sweeps += 1
-        p.damping *= DAMPING_DECAY
+        p.damping *= DAMPING_DECAY * (p.damping > self.plan.eps)
         if not math.isfinite(model.objective):
             p.breakdowns += 1
             p.rises, p.latest = 2, math.inf

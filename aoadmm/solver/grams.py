@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import abs2, conj, full, real
+from aoadmm.backend.arrays import abs2, conj, real
 from aoadmm.backend.linalg import adjoint, diagonal, plus_diagonal, rows_times, spd_inverse
 from aoadmm.tensors.products import Factors, Memo, hadamard_gram, khatri_rao_t, others, product
 
@@ -47,7 +47,7 @@ class Shared(Gram):
         return Shared(spd_inverse(plus_diagonal(self.matrix, shift)))
 
     def reflector(self, penalty: Array, offset: float) -> Operator:
-        matrix = plus_diagonal(penalty[..., None] * self.matrix, full((), -offset, penalty))
+        matrix = plus_diagonal(penalty[..., None] * self.matrix, -offset)
         return lambda x: x @ matrix
 
 
@@ -101,7 +101,7 @@ class Thin(Gram):
     def inverse(self, shift: Array) -> Gram:
         """Use the matrix inversion lemma, which factors a matrix of the smaller order only."""
         scaled = self.left / shift[..., None]
-        small = spd_inverse(plus_diagonal(self.right @ scaled, full((), 1, shift)))
+        small = spd_inverse(plus_diagonal(self.right @ scaled, 1.0))
         return Thin(1 / shift, -(scaled @ small), adjoint(scaled))
 
 

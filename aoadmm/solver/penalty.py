@@ -5,6 +5,7 @@ import math
 import tensorly as tl
 
 from aoadmm.backend import Array
+from aoadmm.backend.arrays import without_zeros
 from aoadmm.prox._base import Constraint, Separable
 from aoadmm.solver.plan import Mode, Plan
 
@@ -22,8 +23,7 @@ STEPS, SPLIT_STEPS, ALONE_STEPS = 5, 10, 25
 def sizes(diagonal: Array, eps: float) -> Array:
     """Return the Gram's diagonal, with a stand-in wherever nothing depends on an entry."""
     if diagonal.ndim == 1:
-        top = diagonal.max()
-        return tl.where(diagonal > top * eps**2, diagonal, top + (top == 0))
+        return without_zeros(diagonal, eps**2)
     typical = diagonal.mean(1)[:, None]
     least = tl.where(typical > 0, typical, typical.max() + (typical.max() == 0)).min()
     return diagonal + tl.where(typical > 0, typical * eps**0.5, least)

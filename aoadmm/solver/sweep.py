@@ -61,7 +61,11 @@ def _extrapolated(new: Array, old: Array, momentum: float, mode: Mode, positive:
 
 def _change(gram: Gram, rhs: Array, old: Array, new: Array) -> Array:
     """Return the change in the loss. Its rounding error shrinks with the step."""
-    return inner(new - old, gram.times(new + old) / 2 - rhs)
+    step = new - old
+    slope = gram.times(new + old)
+    slope *= 0.5
+    slope -= rhs
+    return inner(step, slope)
 
 
 def penalties(plan: Plan, factors: Factors, modes: tuple[int, ...], like: Array) -> Array:

@@ -1,6 +1,7 @@
 """Improving a generated start on a cheaper problem: a compressed tensor, or least squares."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -71,7 +72,7 @@ def compressed(form: Form, plan: Plan, rng: np.random.Generator) -> tuple[Form, 
 
 
 def shrunk_stages(form: Form, plan: Plan, summary: Summary) -> list[tuple[Form, float, int]]:
-    """Return problems that pull the whole model towards 0, ever less, if most of it is hidden.
+    """Return problems that pull every component towards 0, ever less, if most of it is hidden.
 
     From a random start, a component can otherwise grow without limit where nothing is observed.
     """
@@ -121,14 +122,27 @@ def begin(factors: Factors, form: Form, plan: Plan) -> Progress:
     return Progress(State.at(factors, form, plan), Scored(tuple(factors)))
 
 
-def _clipped(tensor: Entries, summary: Summary) -> Tensor:
+def _roots(block: Entries, _: int) -> tuple[Array, Array]:
+    sizes = tl.abs(block.values)
+    return tl.sign(sizes).sum(), (sizes**0.25).sum()
+
+
+def _clipped_sizes(block: Entries, _: int, limit: float) -> tuple[Array]:
+    return (at_most(tl.abs(block.values), limit).sum(),)
+
+
+def _clip(limit: float, values: Array, _: Array | None) -> Array:
+    return tl.sign(values) * at_most(tl.abs(values), limit)
+
+
+def _clipped(tensor: Tensor) -> Tensor:
     """Cut outliers down, at a limit that the mean of the clipped sizes itself sets."""
-    sizes = tl.abs(tensor.values)
-    count = float((sizes > 0).sum()) or 1.0
-    limit = CLIP * (float((sizes**0.25).sum()) / count) ** 4
+    count, roots = map(float, tensor.total(_roots, [], 0))
+    count = count or 1.0
+    limit = CLIP * (roots / count) ** 4
     for _ in range(3):
-        limit = CLIP * float(at_most(sizes, limit).sum()) / count
-    return tensor.map(lambda values, _: tl.sign(values) * at_most(sizes, limit))
+        limit = CLIP * float(tensor.total(_clipped_sizes, [], 0, limit)[0]) / count
+    return tensor.map(functools.partial(_clip, limit))
 
 
 def least_squares_problem(
@@ -142,8 +156,8 @@ def least_squares_problem(
             loss._start_values(values) if weights is None else aimed(values, None) * (weights > 0)
         )
 
-    if loss._robust and isinstance(tensor, Entries):
-        tensor = _clipped(tensor, summary)
+    if loss._robust:
+        tensor = _clipped(tensor)
     elif not tensor.implicit_zeros:
         tensor = tensor.map(aimed)
     summary = dataclasses.replace(summary, squares=sum_of_squares(tensor))

@@ -41,7 +41,9 @@ def _mttkrp(values: Array, factors: Factors, axis: int, memo: Memo, key: str) ->
     def contract_far_group() -> Array:
         matrix = values.reshape(math.prod(shape[:cut]), -1)
         columns = conj(khatri_rao_t(far))
-        return columns @ astype(matrix.T if left else matrix, dtype_name(columns))
+        if matrix.dtype != columns.dtype:  # real weights with complex factors
+            matrix = astype(matrix, dtype_name(columns))
+        return columns @ (matrix.T if left else matrix)
 
     partial = memo.of((key, left), far, contract_far_group)
     width = len(partial)

@@ -77,5 +77,22 @@ def test_bad_solver_settings_are_refused(name):
 
 
 def test_a_prox_that_gives_nan_is_never_returned():
+    calls = iter(range(10**6))
+
+    def fails_later(x):
+        return x * (1 if next(calls) < 8 else np.nan)
+
+    model = aoadmm.factorize(np.eye(4), 2, constraints={0: fails_later}, random_state=0)
+    assert np.isfinite(model.to_tensor()).all()
+    assert not model.report.converged and "not finite" in model.report.reason
+
+
+def test_a_loss_that_is_never_finite_is_an_error():
+    class Broken(aoadmm.losses.Loss):
+        def value(self, data, model):
+            return model * np.nan
+
+        gradient = value
+
     with pytest.raises(FloatingPointError, match="finite"):
-        aoadmm.factorize(ONES, 2, constraints=lambda x: x * np.nan)
+        aoadmm.factorize(ONES, 2, loss=Broken())
