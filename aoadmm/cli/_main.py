@@ -1,51 +1,79 @@
 """Running a command, and turning its failures into one message."""
 
-import argparse
-import json
+import os
+import signal
 import sys
+import warnings
+from argparse import Namespace
 from collections.abc import Sequence
+from typing import Any
 
-from aoadmm._factorize import factorize
-from aoadmm.backend.arrays import double_precision, to_backend
-from aoadmm.io import read
+from aoadmm.backend.arrays import double_precision
+from aoadmm.cli import _commands
+from aoadmm.cli._arguments import build_parser
+from aoadmm.cli._console import in_flags, tell
+from aoadmm.cli._interrupt import end_at_once, handling
+from aoadmm.cli._job import prepare
+from aoadmm.cli._output import Output
+
+# What the readers and the solver raise for input that they refuse. Anything else is a bug.
+REFUSALS = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError)
+
+
+def _run(args: Namespace, output: Output | None) -> int:
+    warned: list[str] = []
+
+    def show_warning(message: Any, *place: Any, **more: Any) -> None:
+        if (text := in_flags(message)) not in warned:
+            warned.append(text)
+            tell(f"aoadmm: warning: {text}")
+
+    if output:
+        output.check(args.input, getattr(args, "checkpoint", None))
+    with warnings.catch_warnings(), double_precision(args.backend):
+        warnings.showwarning = show_warning
+        job = prepare(args)
+        try:
+            return getattr(_commands, args.command)(job, args, output, warned)
+        except (ValueError, FloatingPointError) as error:
+            raise ValueError(f"{job.title}: {in_flags(error)}") from error
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or "out of memory" * isinstance(error, MemoryError) or repr(error)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit status."""
-    parser = argparse.ArgumentParser(prog="aoadmm")
-    fit = parser.add_subparsers(required=True).add_parser("fit")
-    fit.add_argument("input")
-    fit.add_argument("--rank", type=int, required=True)
-    fit.add_argument("--non-negative", action="store_true")
-    fit.add_argument("--backend", default="numpy")
-    fit.add_argument("--device")
-    fit.add_argument("--dtype", choices=["float32", "float64"])
-    fit.add_argument("--seed", type=int, default=0)
-    fit.add_argument("--max-iter", type=int, default=500)
-    fit.add_argument("--json", action="store_true")
+    """Run the command line, and return its exit status.
+
+    Examples
+    --------
+    >>> main(["fit", "kinetic", "--rank", "1", "--max-iter", "2", "-q"])  # doctest: +ELLIPSIS
+    Data:           64 × 12 × 10 × 60 (measurement, emission, excitation, time), dense, ...
+    0
+    """
+    parser = build_parser()
     args = parser.parse_args(argv)
+    if args.command is None:
+        parser.print_help(sys.stderr)
+        return 2
+    output = Output(args.out, args.force) if args.out else None
     try:
-        data = read(args.input)
-        values = data.tensor.astype(args.dtype) if args.dtype else data.tensor
-        with double_precision(args.backend):
-            report = factorize(
-                to_backend(values, args.backend, args.device),
-                args.rank,
-                constraints="non_negative" if args.non_negative else None,
-                n_iter_max=args.max_iter,
-                random_state=args.seed,
-                verbose=True,
-            ).report
-    except (ValueError, OSError, ImportError) as error:
-        print(f"aoadmm: error: {error}", file=sys.stderr)
+        with handling(end_at_once):
+            return _run(args, output)
+    except KeyboardInterrupt:
+        tell("aoadmm: interrupted; nothing was saved")
+        return 128 + signal.SIGINT
+    except BrokenPipeError:  # the reader has gone, as head does; Python would complain at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    summary = {
-        "shape": data.shape,
-        "rank": args.rank,
-        "relative_error": report.errors[-1],
-        "n_iter": report.n_iter,
-        "converged": report.converged,
-        "seconds": report.times[-1],
-    }
-    print(json.dumps(summary) if args.json else f"{data}\n{report}")
-    return 0
+    except REFUSALS as error:
+        if os.environ.get("AOADMM_TRACEBACK"):
+            raise
+        tell(f"aoadmm: error: {_cause(error)}")
+        return 1
+    finally:
+        if output:
+            output.abandon()

@@ -37,6 +37,8 @@ class Dataset(Labelled):
         What the entries that a sparse tensor does not list are.
     notes : tuple of str
         What the reader assumed, left out or aligned.
+    warnings : tuple of str
+        Those of the notes that `read` also warned of.
     first_index : tuple of int, or None
         For each mode, the number that the file gives to index 0, if the file numbers them.
 
@@ -48,6 +50,7 @@ class Dataset(Labelled):
     """
 
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     first_index: tuple[int, ...] | None = None
 
     @property

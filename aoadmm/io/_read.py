@@ -241,7 +241,7 @@ def read(
     data = _checked(_dispatch(paths, request), request)
     if stream and data.layout != "streamed":
         request.warn("this format cannot be streamed, so it was loaded")
-    for note, warns in request.notes.items():
-        if warns:
-            warnings.warn(f"{request.path}: {note}", stacklevel=2)
-    return replace(data, notes=tuple(request.notes))
+    serious = tuple(note for note, warns in request.notes.items() if warns)
+    for note in serious:
+        warnings.warn(f"{request.path}: {note}", stacklevel=2)
+    return replace(data, notes=tuple(request.notes), warnings=serious)

@@ -1,0 +1,227 @@
+"""The commands, their flags and their help."""
+
+import argparse
+import importlib.metadata
+import math
+import re
+import textwrap
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from aoadmm.cli._terms import usages
+from aoadmm.io._formats import SUFFIXES
+from aoadmm.io._request import CHOICES
+from aoadmm.losses._base import REGISTRY as LOSSES
+from aoadmm.prox._base import REGISTRY as CONSTRAINTS
+
+MOST_RANKS = 1000
+
+_EXAMPLES = """examples:
+  aoadmm fit indian-pines --rank 30 --non-negative
+  aoadmm rank spectra/ --ranks 1-6 --non-negative
+  aoadmm fit spectra/ --rank 3 --non-negative --out results
+
+See aoadmm fit --help and aoadmm rank --help for more."""
+
+_FIT_EXAMPLES = """examples:
+  A hyperspectral image that comes with the package:
+    aoadmm fit indian-pines --rank 30 --non-negative
+  A folder of matrices, with named modes, a smooth one, and a report:
+    aoadmm fit spectra/ --modes sample,emission,excitation --rank 3 \\
+        --non-negative --constraint emission=smooth:0.1 --out results
+  A table of events, counted by three of its columns:
+    aoadmm fit flights.csv --modes carrier,dest,hour --loss kl --rank 10
+  Ratings, where an absent row is unknown and not zero:
+    aoadmm fit ratings.xlsx --modes user,film --value stars \\
+        --unlisted missing --constraint ridge:2 --rank 4
+  An array larger than memory, resumed by the same command if it stops:
+    aoadmm fit scan.zarr --rank 50 --checkpoint scan.ckpt --out results"""
+
+_RANK_EXAMPLES = """examples:
+  aoadmm rank amino.mat --ranks 1-6 --non-negative
+  aoadmm rank sales.csv --modes shop,item,week --value sold \\
+      --ranks 2,4,8 --out results"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """The usage is a screen long, and would bury the cause."""
+        self.exit(2, f"aoadmm: error: {message} (see {self.prog} --help)\n")
+
+
+def _number(kind: type, least: float) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not value >= least:
+            wanted = "a whole number" if kind is int else "a number"
+            raise argparse.ArgumentTypeError(f"must be {wanted} of {least} or more, not {text!r}")
+        return value
+
+    return parse
+
+
+def _ranks(text: str) -> list[int]:
+    ranks: list[int] = []
+    for piece in text.replace(",", " ").split() or [""]:
+        match = re.fullmatch(r"([0-9]+)(?:(?:-|:|\.\.)([0-9]+))?", piece)
+        low, high = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        if not 1 <= low <= high < low + MOST_RANKS:
+            raise argparse.ArgumentTypeError(
+                f"must be ranks of 1 or more, as in 1-6 or 2,4,8, not {text!r}"
+            )
+        ranks += range(low, high + 1)
+    return ranks
+
+
+def _terms() -> str:
+    def wrapped(title: str, names: list[str]) -> str:
+        return f"{title}:\n" + textwrap.indent(textwrap.fill("  ".join(names), 76), "  ")
+
+    return f"{wrapped('constraints', usages(CONSTRAINTS))}\n\n{wrapped('losses', usages(LOSSES))}"
+
+
+def _add_model(parser: argparse.ArgumentParser, group: Any) -> None:
+    parser.add_argument(
+        "input",
+        nargs="+",
+        metavar="INPUT",
+        help="a .npy, .npz, .mat, .tns, .mtx, CSV, TSV, xlsx, Parquet, netCDF, HDF5 or Zarr file; "
+        "a folder or a list of matrices; or the bundled indian-pines or kinetic",
+    )
+    add = group.add_argument
+    add("--non-negative", action="store_true", help="keep every factor at 0 or more")
+    add(
+        "--constraint",
+        action="append",
+        default=[],
+        metavar="[MODE=]NAME[:ARGS]",
+        help="a constraint from the list below, on every mode or on those given by name or by "
+        "number from 0, as in 1,2=smooth:0.1; repeat it for several",
+    )
+    add("--loss", default="least_squares", metavar="NAME[:ARGS]", help="default: least_squares")
+    add("--mask", metavar="FILE", help="1 where observed, 0 where not; or an array's name in INPUT")
+    add("--entry-weights", metavar="FILE", help="each entry's weight; or an array's name in INPUT")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what to read").add_argument
+    add("--variable", metavar="NAME", help="the array; default: the one of the highest order")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add(
+        "--modes",
+        metavar="A,B,C",
+        help="the columns of a long table that are the modes; for other input, names for them",
+    )
+    add("--value", metavar="COLUMN", help="a long table's values; default: count the rows")
+    add(
+        "--unlisted",
+        choices=CHOICES["unlisted"],
+        help="what the entries that a long table or a sparse file leaves out are; default: zero",
+    )
+    add(
+        "--stream",
+        action=argparse.BooleanOptionalAction,
+        help="leave the array on disk; default: if it needs over a fifth of the memory",
+    )
+    add = parser.add_argument_group("how it is written (found from the file if clear)").add_argument
+    add("--format", help=", ".join(SUFFIXES))
+    add("--encoding", help="such as utf-8, cp1252 or shift_jis")
+    add("--delimiter", metavar="CHAR", help="one character, or tab or space")
+    add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="the decimal mark: . or ,")
+    add("--dates", choices=CHOICES["dates"], help="how to read labels such as 01/02/2024")
+    add("--header", type=_number(int, 0), metavar="LINE", help="the header's line; 0 for none")
+    add("--labels", choices=CHOICES["labels"], help="which of a matrix's axes have labels")
+    add("--duplicates", choices=CHOICES["duplicates"], help="how to merge entries at one position")
+    add("--blanks", choices=CHOICES["blanks"], help="what to do with a row that lacks a label")
+    add("--index-base", type=int, choices=CHOICES["index_base"], help="where .tns indices start")
+
+
+def _add_search(parser: argparse.ArgumentParser, starts: int, tol: str) -> Any:
+    group = parser.add_argument_group("the search")
+    add, whole, real = group.add_argument, _number(int, 0), _number(float, 0)
+    help_ = f"starts, of which the best is kept; default: {starts}"
+    add("--n-init", type=_number(int, 1), default=starts, metavar="N", help=help_)
+    add("--seed", type=whole, default=0, metavar="N", help="for the random starts; default: 0")
+    add("--max-iter", type=whole, metavar="N", help="the most sweeps of a start; default: 500")
+    add("--max-time", type=real, metavar="SECONDS", help="the most time for a fit")
+    add("--tol", type=real, help=f"stop at this relative gain a sweep; default: {tol}")
+    add("--solver", choices=("tuned", "paper"), help="paper turns every acceleration off")
+    add("--backend", choices=("numpy", "torch", "pytorch", "jax"), default="numpy")
+    add("--device", help="for torch and jax: cpu, cuda, cuda:1, mps and so on")
+    add("--dtype", choices=("float32", "float64"), help="default: the file's; float64 for integers")
+    return group
+
+
+def _add_output(parser: argparse.ArgumentParser, files: str) -> None:
+    add = parser.add_argument_group("the results").add_argument
+    add("--out", type=Path, metavar="DIR", help=f"write {files} there")
+    add("--force", action="store_true", help="replace earlier results in that folder")
+    add("--json", action="store_true", help="print only JSON on standard output")
+    add("--quiet", "-q", action="store_true", help="show no progress and no notes, only warnings")
+
+
+def _command(commands: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=summary.capitalize() + ".",
+        usage=f"aoadmm {name} INPUT {'--rank N' if name == 'fit' else '[--ranks LIST]'} [options]",
+        epilog=f"{_terms()}\n\n{examples}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # or each new flag could break someone's script
+    )
+
+
+def _add_fit(commands: Any) -> None:
+    parser = _command(commands, "fit", "find the components of a matrix or tensor", _FIT_EXAMPLES)
+    model = parser.add_argument_group("the model")
+    model.add_argument(
+        "--rank", "-r", type=_number(int, 1), required=True, metavar="N", help="how many components"
+    )
+    _add_model(parser, model)
+    _add_reading(parser)
+    add = _add_search(parser, 1, "1e-6").add_argument
+    add("--init", metavar="START", help="auto, random, svd, or an earlier model.npz")
+    add("--fixed-modes", metavar="A,B", help="modes that keep their factors from --init MODEL")
+    add("--checkpoint", type=Path, metavar="FILE", help="save here often, and resume from here")
+    _add_output(parser, "model.npz, a CSV for each mode and report.html")
+
+
+def _add_rank(commands: Any) -> None:
+    parser = _command(commands, "rank", "try several ranks, and recommend one", _RANK_EXAMPLES)
+    model = parser.add_argument_group("the model")
+    model.add_argument(
+        "--ranks", type=_ranks, nargs="+", metavar="LIST", help="as in 2,4,8; default: 1-6"
+    )
+    _add_model(parser, model)
+    _add_reading(parser)
+    add = _add_search(parser, 5, "1e-4").add_argument
+    add("--init", choices=("auto", "random", "svd"), help="the first start of each rank")
+    help_ = "the share of entries set aside to test on; default: 0.1"
+    add("--held-out", type=_number(float, 0), default=0.1, metavar="SHARE", help=help_)
+    _add_output(parser, "ranks.csv, and what fit writes for the recommended rank,")
+
+
+def version() -> str:
+    try:
+        return importlib.metadata.version("aoadmm")
+    except importlib.metadata.PackageNotFoundError:  # run from a checkout
+        return "(not installed)"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="aoadmm",
+        description="Constrained matrix and tensor factorization (CP/PARAFAC, NMF) of your files.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"aoadmm {version()}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", prog="aoadmm")
+    _add_fit(commands)
+    _add_rank(commands)
+    return parser

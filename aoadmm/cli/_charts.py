@@ -1,0 +1,153 @@
+"""Small charts as inline SVG, so that a report needs no script, font or plotting library."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+
+from aoadmm.io._labels import label_texts
+
+WIDTH, HEIGHT = 320, 170
+LEFT, RIGHT, TOP, BOTTOM = 56, 16, 10, 24
+MOST_POINTS, MOST_MARKED, MOST_BARS = 400, 30, 10
+BAR_LABEL, BAR_LEFT, BAR_RIGHT = 17, 112, 58
+
+
+def _svg(parts: Sequence[str], description: str) -> str:
+    return (
+        f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{escape(description)}">'
+        f"{''.join(parts)}</svg>"
+    )
+
+
+def _text(x: float, y: float, text: str, anchor: str) -> str:
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{escape(text)}</text>'
+
+
+def _rule(x1: float, y1: float, x2: float, y2: float, style: str = "grid") -> str:
+    return f'<path class="{style}" d="M{x1:.1f} {y1:.1f}L{x2:.1f} {y2:.1f}"/>'
+
+
+def _short(value: float, digits: int = 3) -> str:
+    if 1e3 <= abs(value) < 1e5 and digits < 6:
+        return f"{value:.0f}"
+    return f"{value + 0:.{digits}g}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
+
+
+@dataclass(frozen=True)
+class _Axis:
+    low: float
+    high: float
+    start: float
+    end: float
+
+    @classmethod
+    def around(cls, values: np.ndarray, start: float, end: float) -> "_Axis":
+        low, high = float(values.min()), float(values.max())
+        if not high - low > max(1e-9 * abs(high), 1e-300):
+            margin = max(abs(high) / 10, 1e-300) if high else 1
+            low, high = low - margin, high + margin
+        return cls(low, high, start, end)
+
+    def at(self, values: np.ndarray | float) -> np.ndarray:
+        share = (np.asarray(values) - self.low) / (self.high - self.low)
+        return self.start + share * (self.end - self.start)
+
+    def ticks(self, whole: bool = False) -> list[tuple[float, str]]:
+        """Return a few round values, with just enough digits to tell them apart."""
+        rough = (self.high - self.low) / 4.5
+        power = 10.0 ** math.floor(math.log10(rough))
+        step = max(next(m * power for m in (1, 2, 5, 10) if m * power >= rough), whole)
+        counts = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
+        largest = max(abs(self.low), abs(self.high))
+        digits = max(3, math.ceil(math.log10(largest / step)) + 1)
+        return [(count * step, _short(count * step, digits)) for count in counts]
+
+
+def _thinned(y: np.ndarray) -> np.ndarray:
+    """Return which points to draw: the lowest and the highest of each run, so peaks survive."""
+    if len(y) <= MOST_POINTS:
+        return np.arange(len(y))
+    edges = np.linspace(0, len(y), MOST_POINTS // 2 + 1).astype(int)
+    runs = [(start, y[start:end]) for start, end in itertools.pairwise(edges)]
+    kept = [start + pick(run) for start, run in runs for pick in (np.argmin, np.argmax)]
+    return np.unique([0, *kept, len(y) - 1])
+
+
+def _frame(across: _Axis, up: _Axis, x_ticks: list, y_ticks: list) -> list[str]:
+    parts = []
+    for value, text in y_ticks:
+        y = float(up.at(value))
+        parts += [_rule(LEFT, y, WIDTH - RIGHT, y), _text(LEFT - 5, y + 3.5, text, "end")]
+    for value, text in x_ticks:
+        x = float(across.at(value))
+        edge = "start" if value == across.low else "end" if x > WIDTH - 3 * RIGHT else "middle"
+        parts.append(_rule(x, HEIGHT - BOTTOM, x, HEIGHT - BOTTOM + 4, "axis"))
+        parts.append(_text(x, HEIGHT - 7, text, edge if len(text) > 5 else "middle"))
+    return [*parts, _rule(LEFT, HEIGHT - BOTTOM, WIDTH - RIGHT, HEIGHT - BOTTOM, "axis")]
+
+
+def _dots(xs: np.ndarray, ys: np.ndarray, style: str) -> str:
+    moves = "".join(f"M{x:.1f} {y:.1f}h0" for x, y in zip(xs, ys, strict=True))
+    return f'<path class="{style}" d="{moves}"/>'
+
+
+def curve(
+    labels: np.ndarray, y: np.ndarray, description: str, *, log: bool = False, zero: bool = False
+) -> str:
+    """Draw values against numbers or dates. Values that are not finite are left out."""
+    dated = labels.dtype.kind == "M"
+    x = labels.astype(np.int64).astype(float) if dated else labels.astype(float)
+    log = log and (y > 0).all() and y.max() > 100 * y.min()
+    order = np.argsort(x, kind="stable")
+    order = order[np.isfinite(x[order]) & np.isfinite(y[order])]
+    if not len(order):
+        return _svg([_text(WIDTH / 2, HEIGHT / 2, "not defined", "middle")], description)
+    x, y = x[order], np.log10(y[order]) if log else y[order]
+    across = _Axis.around(x, LEFT, WIDTH - RIGHT)
+    up = _Axis.around(np.append(y, 0) if zero else y, HEIGHT - BOTTOM, TOP)
+    if dated:
+        x_ticks = list(zip(x[[0, -1]], label_texts(labels[order[[0, -1]]]), strict=True))
+    else:
+        x_ticks = across.ticks(whole=labels.dtype.kind in "iu")
+    y_ticks = [(v, _short(10**v)) for v, _ in up.ticks(whole=True)] if log else up.ticks()
+    kept = _thinned(y)
+    xs, ys = across.at(x[kept]), up.at(y[kept])
+    points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(xs, ys, strict=True))
+    parts = [*_frame(across, up, x_ticks, y_ticks), f'<polyline points="{points}"/>']
+    return _svg([*parts, _dots(xs, ys, "marks") * (len(xs) <= MOST_MARKED)], description)
+
+
+def bars(labels: np.ndarray, values: np.ndarray, description: str) -> str:
+    """Draw a bar for each label, or for those of the largest values if there are many."""
+    shown = np.arange(len(values))
+    if len(values) > MOST_BARS:
+        shown = np.argsort(-np.abs(values), kind="stable")[:MOST_BARS]
+    across = _Axis.around(np.append(values[shown], 0), BAR_LEFT, WIDTH - BAR_RIGHT)
+    pitch, zero = min(24, (HEIGHT - TOP) / len(shown)), float(across.at(0))
+    parts = [_rule(zero, TOP / 2, zero, TOP / 2 + pitch * len(shown), "axis")]
+    texts = label_texts(labels[shown])
+    for row, (label, value) in enumerate(zip(texts, values[shown], strict=True)):
+        y, x = TOP / 2 + pitch * (row + 0.5), float(across.at(value))
+        name = label if len(label) <= BAR_LABEL else f"{label[: BAR_LABEL - 7]}…{label[-6:]}"
+        parts += [
+            f"<g><title>{escape(label)}: {value:.6g}</title>",
+            _text(BAR_LEFT - 6, y + 3.5, name, "end"),
+            f'<rect x="{min(x, zero):.1f}" y="{y - pitch * 0.35:.1f}" '
+            f'width="{abs(x - zero):.1f}" height="{pitch * 0.7:.1f}"/>',
+            _text(WIDTH - 2, y + 3.5, _short(value), "end"),
+            "</g>",
+        ]
+    return _svg(parts, description)
+
+
+def agreement(x: np.ndarray, y: np.ndarray, description: str) -> str:
+    """Draw a point for each pair, and the line on which the two are equal."""
+    both = np.concatenate([x, y])
+    across, up = _Axis.around(both, LEFT, WIDTH - RIGHT), _Axis.around(both, HEIGHT - BOTTOM, TOP)
+    diagonal = _rule(across.start, up.start, across.end, up.end, "axis")
+    frame = _frame(across, up, across.ticks(), up.ticks())
+    return _svg([*frame, diagonal, _dots(across.at(x), up.at(y), "cloud")], description)

@@ -1,0 +1,49 @@
+"""Text for a terminal. Results go to standard output, and everything else to standard error."""
+
+import re
+import sys
+from typing import Any, TextIO
+
+# Labels come from files, and a control character in one could drive the terminal.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_FLAGS = {
+    'unlisted="missing"': "--unlisted missing",
+    'unlisted="zero"': "--unlisted zero",
+    "n_iter_max=": "--max-iter ",
+    "n_iter_max": "--max-iter",
+    "max_time=": "--max-time ",
+    "tol=": "--tol ",
+    "n_init": "--n-init",
+    "fixed_modes": "--fixed-modes",
+    "entry_weights": "--entry-weights",
+    "held_out must": "--held-out must",
+}
+
+
+def in_flags(message: object) -> str:
+    """Return a message of the library's with its arguments called by their flags."""
+    text = str(message)
+    for argument, flag in _FLAGS.items():
+        text = text.replace(argument, flag)
+    return text
+
+
+def _write(text: str, stream: TextIO) -> None:
+    text = _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    if "×".encode(encoding, "ignore") == b"":
+        text = text.replace("×", "x")
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def show(text: str) -> None:
+    _write(text, sys.stdout)
+
+
+def tell(text: str) -> None:
+    _write(text, sys.stderr)
+
+
+def plain_number(value: Any) -> Any:
+    """JSON has no NaN."""
+    return None if isinstance(value, float) and not abs(value) < float("inf") else value

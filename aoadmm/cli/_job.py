@@ -1,0 +1,152 @@
+"""From the flags to the data and the options of a fit."""
+
+import dataclasses
+import inspect
+import warnings
+from argparse import Namespace
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoadmm._extras import require
+from aoadmm._saving.archive import load
+from aoadmm.backend.arrays import to_backend
+from aoadmm.backend.sparse_transfer import sparse_to_backend
+from aoadmm.cli._console import tell
+from aoadmm.cli._terms import constraints_by_mode, parse_constraint, parse_loss, parse_modes
+from aoadmm.inputs import stores
+from aoadmm.inputs.arguments import GENERATED
+from aoadmm.inputs.labels import Labelled, conformed
+from aoadmm.io import Dataset, read
+from aoadmm.prox import NonNegative
+from aoadmm.solver.options import Solver
+
+_READ_OPTIONS = [name for name in inspect.signature(read).parameters if name != "path"]
+
+
+@dataclass(frozen=True)
+class Job:
+    title: str
+    data: Dataset
+    """As it was read."""
+    placed: Dataset
+    """On the backend and device, and in the dtype, that were asked for."""
+    options: dict[str, Any]
+    """For `factorize` and `select_rank`."""
+
+
+def _read(paths: Any, **options: Any) -> Dataset:
+    with warnings.catch_warnings(action="ignore"):  # each is among the notes too
+        return read(paths, **options)
+
+
+def _beside(name: str | None, args: Namespace) -> Dataset | None:
+    """Read a mask or weights from their own file, or from an array in the input's."""
+    if name is None:
+        return None
+    if Path(name).exists() or "." in name:
+        return _read(name, stream=args.stream)
+    return _read(args.input, variable=name, format=args.format, stream=args.stream)
+
+
+def _cast(data: Dataset, precision: str | None) -> Any:
+    tensor, found = data.tensor, np.dtype(data.tensor.dtype)
+    if precision is None:
+        if data.layout == "streamed":
+            return tensor
+        precision = "float32" if found.name in ("float16", "float32", "complex64") else "float64"
+    dtype = np.promote_types(precision, np.complex64) if found.kind == "c" else np.dtype(precision)
+    if dtype == found:
+        return tensor
+    if data.layout == "streamed" and not hasattr(tensor, "dask"):
+        source = tensor if stores.mapping_of(tensor) is None else stores.Mapped(tensor)
+        chunks = tuple(stores.chunks_for(tensor))
+        tensor = require("dask.array", "dask").from_array(source, chunks, name=False)
+    try:
+        with np.errstate(over="raise"):
+            if data.layout == "sparse":  # its astype would add up duplicates
+                return type(tensor)((tensor.data.astype(dtype), tensor.coords), shape=data.shape)
+            return tensor.astype(dtype)
+    except FloatingPointError:
+        raise ValueError(f"the values are too large for --dtype {precision}") from None
+
+
+def _placed(data: Dataset, args: Namespace) -> Dataset:
+    tensor = _cast(data, args.dtype)
+    if data.layout != "streamed":
+        move = sparse_to_backend if data.layout == "sparse" else to_backend
+        tensor = move(tensor, args.backend, args.device)
+    elif args.backend != "numpy":
+        raise ValueError(
+            f"a streamed array is fitted on NumPy, not {args.backend}; "
+            "drop --backend, or load the array with --no-stream"
+        )
+    return dataclasses.replace(data, tensor=tensor)
+
+
+def _start(args: Namespace, data: Dataset, fixed: list[int]) -> Any:
+    """Return the start, with a saved model's rows in the order of the data's labels."""
+    if args.init is None or args.init in GENERATED:
+        if fixed:
+            raise ValueError("--fixed-modes needs the factors to keep: give --init MODEL.npz")
+        return args.init
+    model = load(args.init)
+    if len(model.shape) != len(data.shape) or model.rank != args.rank:
+        raise ValueError(
+            f"{args.init} has {len(model.shape)} modes and rank {model.rank}, but "
+            f"{len(data.shape)} modes and rank {args.rank} are needed"
+        )
+    factors: list[Any] = []
+    for mode, factor in enumerate(model.factors):
+        own, wanted = (x.labels[mode] if x.labels else None for x in (model, data))
+        target = Labelled(np.empty((data.shape[mode], args.rank), bool), None, (wanted, None))
+        try:
+            given = Labelled(factor, None, (own, None))
+            factors.append(conformed(given, target, args.init, strict=False).tensor)
+        except ValueError as error:
+            if mode in fixed or not fixed:
+                raise ValueError(str(error).replace("mode 0", f"mode {mode}", 1)) from None
+            factors.append(None)
+        if fixed and mode not in fixed and len(factor) != data.shape[mode]:
+            factors[-1] = None  # new samples, for which the model has no start
+    return model.weights, factors
+
+
+def prepare(args: Namespace) -> Job:
+    """Check what needs no data first, as reading may take long."""
+    parsed = [(None, NonNegative())] * args.non_negative
+    parsed += map(parse_constraint, args.constraint)  # type: ignore[arg-type]
+    loss = parse_loss(args.loss)
+    to_backend(np.zeros(1, np.float32), args.backend, args.device)
+    data = _read(args.input, **{name: getattr(args, name) for name in _READ_OPTIONS})
+    typed = getattr(args, "fixed_modes", None)
+    fixed = parse_modes(typed, data, "--fixed-modes") if typed else []
+    options = {
+        "constraints": constraints_by_mode(parsed, data),
+        "loss": loss,
+        "mask": _beside(args.mask, args),
+        "entry_weights": _beside(args.entry_weights, args),
+        "init": _start(args, data, fixed),
+        "fixed_modes": fixed or None,
+        "n_init": args.n_init,
+        "n_iter_max": args.max_iter,
+        "tol": args.tol,
+        "max_time": args.max_time,
+        "random_state": args.seed,
+        "solver": Solver.paper() if args.solver == "paper" else None,
+        "verbose": not args.quiet,
+    }
+    first = args.input[0]
+    title = first if len(args.input) == 1 else f"{first} and {len(args.input) - 1} more"
+    given = {name: value for name, value in options.items() if value is not None}
+    job = Job(title, data, _placed(data, args), given)
+    if not args.quiet:
+        tell(f"Read {title}: {data}")
+    for note in data.notes:
+        if note in data.warnings:
+            tell(f"aoadmm: warning: {note}")
+        elif not args.quiet:
+            tell(f"  {note}")
+    return job

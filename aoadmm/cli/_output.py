@@ -1,0 +1,160 @@
+"""The folder of results."""
+
+import contextlib
+import errno
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoadmm._files import atomic_write
+from aoadmm._model import Factorization
+from aoadmm.backend.arrays import to_numpy
+from aoadmm.io import Dataset
+from aoadmm.io._labels import label_texts
+from aoadmm.io._request import listing
+
+MODEL, REPORT, RANKS = "model.npz", "report.html", "ranks.csv"
+LONGEST_NAME = 40
+ROWS_AT_ONCE = 10_000
+_FACTOR_FILE = re.compile(r"mode[0-9]+(_\w+)?\.csv")
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?")
+
+
+def mode_title(data: Dataset, mode: int) -> str:
+    name = data.mode_names[mode] if data.mode_names else None
+    return f"mode {mode}" if name in (None, f"mode{mode}") else str(name)
+
+
+def mode_labels(data: Dataset, mode: int) -> np.ndarray:
+    """Return a mode's labels, or else its indices as the file numbers them."""
+    labels = data.labels[mode] if data.labels else None
+    first = data.first_index[mode] if data.first_index else 0
+    return np.arange(first, first + data.shape[mode]) if labels is None else labels
+
+
+def factor_file(data: Dataset, mode: int) -> str:
+    """Only letters and digits of a mode's name reach the file's, so it cannot be a path."""
+    title = mode_title(data, mode)
+    name = re.sub(r"\W+", "_", title).strip("_")[:LONGEST_NAME]
+    return f"mode{mode}_{name}.csv" if name and title != f"mode {mode}" else f"mode{mode}.csv"
+
+
+def csv_cell(text: str) -> str:
+    """Return a cell that a spreadsheet takes for text, whichever delimiter it splits at."""
+    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[str], plain: bool) -> None:
+    with atomic_write(path) as file:
+        if not plain:  # without the mark, Excel reads UTF-8 in a legacy code page
+            file.write("\ufeff".encode())
+        file.write((",".join(map(csv_cell, header)) + "\n").encode(errors="replace"))
+        file.writelines(f"{row}\n".encode(errors="replace") for row in rows)
+
+
+def _factor_rows(labels: list[str], factor: np.ndarray) -> Iterator[str]:
+    for start in range(0, len(factor), ROWS_AT_ONCE):
+        block = factor[start : start + ROWS_AT_ONCE].astype(str).tolist()
+        for label, row in zip(labels[start : start + ROWS_AT_ONCE], block, strict=True):
+            yield f"{csv_cell(label)},{','.join(row).replace('(', '').replace(')', '')}"
+
+
+def write_factors(folder: Path, model: Factorization, data: Dataset) -> None:
+    components = [f"component_{number}" for number in range(model.rank)]
+    for mode, factor in enumerate(model.factors):
+        title, labels = mode_title(data, mode), label_texts(mode_labels(data, mode))
+        plain = title.isascii() and all(map(str.isascii, labels))
+        rows = _factor_rows(labels, to_numpy(factor))
+        _write_csv(folder / factor_file(data, mode), [title, *components], rows, plain)
+
+
+def write_ranks(folder: Path, table: Any) -> None:
+    rows = (",".join(str(x) if x == x else "" for x in row) for row in table.tolist())
+    _write_csv(folder / RANKS, table.dtype.names, rows, plain=True)
+
+
+def _is_ours(path: Path) -> bool:
+    """Tell an earlier run's table from someone's own file of a like name."""
+    with open(path, "rb") as file:
+        start = file.read(4096)
+    return b",component_0" in start or start.startswith(b"rank,error,")
+
+
+class Output:
+    """A folder that is checked before the fit, and changed only once every file is written."""
+
+    def __init__(self, folder: Path, force: bool) -> None:
+        self.folder, self.force = folder, force
+        self._created: list[Path] = []
+
+    def _earlier(self) -> list[Path]:
+        return sorted(
+            path
+            for path in self.folder.iterdir()
+            if path.name in (MODEL, REPORT, RANKS) or _FACTOR_FILE.fullmatch(path.name)
+        )
+
+    def check(self, inputs: Sequence[str], checkpoint: Path | None) -> None:
+        folder = self.folder
+        if folder.exists() and not folder.is_dir():
+            raise NotADirectoryError(errno.ENOTDIR, "--out must be a folder", str(folder))
+        self._created = [path for path in (folder, *folder.parents) if not path.exists()]
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder) as probe:
+                os.write(probe.fileno(), b"0")
+            earlier = self._earlier()
+        except OSError as error:
+            cause = f"cannot write the results there ({error.strerror})"
+            raise OSError(error.errno, cause, str(folder)) from None
+        taken = {path.resolve() for path in (folder, folder / MODEL, folder / REPORT, *earlier)}
+        for path in (*inputs, *filter(None, [checkpoint])):
+            if Path(path).resolve() in taken:
+                raise ValueError(f"the results would replace or mix with {path}; change --out")
+        if earlier and not self.force:
+            raise ValueError(
+                f"{folder} has earlier results ({listing([p.name for p in earlier], 4)}); "
+                "give --force to replace them, or another --out"
+            )
+        for path in earlier:
+            if path.is_dir():
+                raise IsADirectoryError(errno.EISDIR, "a folder has a result's name", str(path))
+
+    def abandon(self) -> None:
+        """Remove the folders that `check` made, if they are still empty."""
+        for path in self._created:
+            with contextlib.suppress(OSError):
+                path.rmdir()
+
+    @contextmanager
+    def drafting(self) -> Iterator[Path]:
+        """Yield a folder to write to. Its files then take the place of the earlier results."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        draft = Path(tempfile.mkdtemp(prefix=".draft-", dir=self.folder))
+        try:
+            yield draft
+        except BaseException as error:
+            shutil.rmtree(draft, ignore_errors=True)
+            if isinstance(error, OSError):
+                cause = f"could not write the results, and changed nothing ({error.strerror})"
+                raise OSError(error.errno, cause, str(self.folder)) from None
+            raise
+        earlier, names = self._earlier(), os.listdir(draft)
+        if earlier and not self.force:
+            raise ValueError(f"another run wrote to {self.folder}; these results are in {draft}")
+        for name in names:
+            os.replace(draft / name, self.folder / name)
+        for path in earlier:
+            if path.name not in names and _is_ours(path):
+                path.unlink()
+        draft.rmdir()

@@ -1,0 +1,177 @@
+"""``report.html``: one file, with no script and nothing to fetch."""
+
+import math
+from collections.abc import Iterable
+from html import escape
+
+import numpy as np
+
+from aoadmm._components import on_host
+from aoadmm._model import Factorization
+from aoadmm._selection.result import RankSelection
+from aoadmm.cli import _charts
+from aoadmm.cli._arguments import version
+from aoadmm.cli._console import in_flags
+from aoadmm.cli._job import Job
+from aoadmm.cli._output import factor_file, mode_labels, mode_title
+from aoadmm.cli._summary import facts
+from aoadmm.io import Dataset
+
+MOST_COMPONENTS, SAMPLED_ENTRIES = 60, 1500
+# A numbered mode with more indices than this is more likely ids than a scale, if it is sparse.
+MOST_SPARSE_STEPS = 400
+
+_STYLE = """
+:root{color-scheme:light dark;--ink:#1c2330;--soft:#566070;--line:#dde1e7;--data:#2563b0;
+--paper:#fff;--warn:#fff4d6}
+@media(prefers-color-scheme:dark){:root{--ink:#e4e8ee;--soft:#a3adbb;--line:#343b46;
+--data:#74b0f4;--paper:#15191f;--warn:#40340f}}
+body{font:15px/1.5 system-ui,sans-serif;color:var(--ink);background:var(--paper);
+max-width:1120px;margin:0 auto;padding:24px 16px;overflow-wrap:anywhere}
+h1{font-size:1.6em;margin:0 0 .6em}h3{font-size:1em;margin:1em 0 .2em}
+h2{font-size:1.2em;margin:1.6em 0 .4em;border-bottom:1px solid var(--line)}
+p,figcaption,small,dt,footer,.notes{color:var(--soft)}small{font-weight:400;font-size:1em}
+dl{display:grid;grid-template-columns:max-content 1fr;gap:2px 20px;margin:0}dd{margin:0}
+.warnings{background:var(--warn);padding:8px 12px 8px 32px;border-radius:6px}
+.charts{display:grid;grid-template-columns:repeat(auto-fit,minmax(240px,1fr));gap:4px 24px}
+section{break-inside:avoid}figure{margin:0;max-width:440px}figcaption{font-size:.87em}
+svg{width:100%;display:block}svg text{font-size:10.5px;fill:var(--soft)}
+path,polyline{fill:none}.grid{stroke:var(--line)}.axis{stroke:var(--soft)}rect{fill:var(--data)}
+polyline,.marks,.cloud{stroke:var(--data);stroke-linecap:round;stroke-linejoin:round}
+polyline{stroke-width:1.6}.marks{stroke-width:5}.cloud{stroke-width:3;opacity:.5}
+.table{overflow-x:auto;margin-bottom:1em}table{border-collapse:collapse;white-space:nowrap}
+th,td{padding:2px 12px;text-align:right;border-bottom:1px solid var(--line)}
+.best{font-weight:700;background:var(--line)}footer{margin-top:2em;font-size:.87em}
+"""
+
+
+def _figures(figures: Iterable[tuple[str, str]]) -> str:
+    shown = (f"<figure><figcaption>{escape(c)}</figcaption>{svg}</figure>" for c, svg in figures)
+    return f'<div class="charts">{"".join(shown)}</div>'
+
+
+def _curve(caption: str, x: np.ndarray, y: Iterable[float], log: bool = True) -> tuple[str, str]:
+    return caption, _charts.curve(x, np.array(y, float), caption, log=log)
+
+
+def _items(texts: Iterable[str], style: str) -> str:
+    items = "".join(f"<li>{escape(text)}</li>" for text in texts)
+    return f'<ul class="{style}">{items}</ul>' if items else ""
+
+
+def _column(data: Dataset, mode: int, labels: np.ndarray, values: np.ndarray) -> tuple[str, str]:
+    caption, kind = mode_title(data, mode), labels.dtype.kind
+    if np.iscomplexobj(values):
+        caption, values = f"{caption}, magnitude", np.abs(values)
+    ids = kind in "iu" and data.layout == "sparse" and len(labels) > MOST_SPARSE_STEPS
+    unlabelled = not data.labels or data.labels[mode] is None
+    few = len(labels) <= (_charts.MOST_BARS if unlabelled else 2)
+    if kind in "iufM" and not ids and not few:
+        return caption, _charts.curve(labels, values, caption, zero=True)
+    if len(labels) > _charts.MOST_BARS:
+        caption += f", the {_charts.MOST_BARS} largest of {len(labels):,}"
+    return caption, _charts.bars(labels, values, caption)
+
+
+def _components(data: Dataset, model: Factorization) -> str:
+    shares, factors = model.explained_variance, list(map(on_host, model.factors))
+    labels = [mode_labels(data, mode) for mode in range(len(factors))]
+    files = ", ".join(factor_file(data, mode) for mode in range(len(factors)))
+    some = f"These are the {MOST_COMPONENTS} largest of {model.rank}. " * (
+        model.rank > MOST_COMPONENTS
+    )
+    parts = [
+        f"<h2>Components</h2><p>{some}The largest comes first. Each is the product of its charts, "
+        f"whose values are in {escape(files)}. Components may overlap, so their shares need not "
+        "add up to the whole.</p>"
+    ]
+    for number in np.argsort(-shares, kind="stable")[:MOST_COMPONENTS]:
+        charts = (_column(data, m, labels[m], f[:, number]) for m, f in enumerate(factors))
+        parts.append(
+            f"<section><h3>Component {number} <small>· {100 * shares[number]:.3g}% of the sum of "
+            f"squares</small></h3>{_figures(charts)}</section>"
+        )
+    return "\n".join(parts)
+
+
+def _sample(job: Job) -> tuple[tuple[np.ndarray, ...], np.ndarray] | None:
+    """Return the positions and values of some entries that the fit saw, if that is cheap."""
+    data, rng = job.data, np.random.default_rng(0)
+    if data.layout == "streamed" or {"mask", "entry_weights"} & job.options.keys():
+        return None
+    if data.layout == "sparse":
+        listed = data.tensor
+        chosen = rng.choice(listed.nnz, min(listed.nnz, SAMPLED_ENTRIES), replace=False)
+        return tuple(indices[chosen] for indices in listed.coords), listed.data[chosen]
+    size = math.prod(data.shape)
+    chosen = rng.choice(size, min(size, 20 * SAMPLED_ENTRIES), replace=False)
+    values = data.tensor[np.unravel_index(chosen, data.shape)]
+    seen = np.flatnonzero(values == values)[:SAMPLED_ENTRIES]
+    return np.unravel_index(chosen[seen], data.shape), values[seen]
+
+
+def _convergence_and_fit(job: Job, model: Factorization) -> str:
+    report = model.report
+    sweeps = np.arange(len(report.errors)) + min(1, report.n_iter)
+    figures = [
+        _curve("Objective by sweep", sweeps, report.objective),
+        _curve("Relative error by sweep", sweeps, report.errors),
+    ]
+    if (sample := _sample(job)) and len(sample[1]):
+        fitted, values = on_host(model.predict(sample[0])), on_host(sample[1])
+        kind = "listed entries" if job.data.layout == "sparse" else "entries"
+        caption = f"Model (up) against data (across), {len(values):,} {kind}"
+        caption += ", real parts" * np.iscomplexobj(values)
+        figures.append((caption, _charts.agreement(values.real, fitted.real, caption)))
+    return f"<h2>Convergence and fit</h2>{_figures(figures)}"
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "–" if value != value else f"{value:.4g}"
+
+
+def _ranks(selection: RankSelection) -> str:
+    table = selection.table
+    head = "".join(f"<th>{name.replace('_', ' ')}</th>" for name in table.dtype.names or ())
+    rows = "".join(
+        ('<tr class="best">' if row[0] == selection.best else "<tr>")
+        + "".join(f"<td>{_cell(value)}</td>" for value in row)
+        + "</tr>"
+        for row in table.tolist()
+    )
+    figures = (
+        _curve("Held-out error by rank", table["rank"], table["held_out_error"]),
+        _curve("Core consistency by rank", table["rank"], table["core_consistency"], log=False),
+        _curve("Agreement between starts by rank", table["rank"], table["agreement"], log=False),
+    )
+    return (
+        f"<h2>Choice of rank</h2><p>{escape(in_flags(selection.reason))}</p>"
+        f'<div class="table"><table><tr>{head}</tr>{rows}</table></div>{_figures(figures)}'
+    )
+
+
+def page(
+    job: Job, model: Factorization, warned: list[str], selection: RankSelection | None = None
+) -> str:
+    data = job.data
+    title = escape(f"{job.title}: rank {model.rank}")
+    summary = "".join(f"<dt>{k}</dt><dd>{escape(v)}</dd>" for k, v in facts(job, model).items())
+    unfinished = [] if model.report.converged else ["The fit has not converged; see its outcome."]
+    return "\n".join(
+        [
+            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width,initial-scale=1">',
+            '<meta http-equiv="Content-Security-Policy" '
+            "content=\"default-src 'none'; style-src 'unsafe-inline'\">",
+            f"<title>{title}</title><style>{_STYLE}</style></head><body>",
+            f"<h1>{title}</h1><dl>{summary}</dl>",
+            _items([*data.warnings, *warned, *unfinished], "warnings"),
+            _items((note for note in data.notes if note not in data.warnings), "notes"),
+            _ranks(selection) if selection else "",
+            _convergence_and_fit(job, model),
+            _components(data, model),
+            f"<footer>Made by aoadmm {version()}.</footer></body></html>\n",
+        ]
+    )

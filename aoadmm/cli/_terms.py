@@ -1,0 +1,122 @@
+"""Constraints, losses and modes, as they are typed on a command line."""
+
+import contextlib
+import inspect
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoadmm._registry import Registry
+from aoadmm.inputs.labels import mode_number
+from aoadmm.io import Dataset, read
+from aoadmm.losses._base import REGISTRY as LOSSES
+from aoadmm.prox._base import REGISTRY as CONSTRAINTS
+
+_TERM = re.compile(r"\s*([A-Za-z][\w-]*)\s*(?:[:=](.*)|\((.*)\))?\s*")
+_WORDS = {"true": True, "false": False, "none": None}
+
+
+def _usage(name: str, entry: Any) -> str:
+    """Return, for example, ``smooth:strength[,order]``."""
+    text = name
+    parameters = inspect.signature(entry).parameters.values() if isinstance(entry, type) else ()
+    for number, parameter in enumerate(parameters):
+        piece = ("," if number else ":") + parameter.name
+        text += piece if parameter.default is parameter.empty else f"[{piece}]"
+    return text
+
+
+def usages(registry: Registry) -> list[str]:
+    return [_usage(name, registry[name]) for name in sorted(registry)]
+
+
+def _registered(name: str, registry: Registry) -> str | None:
+    """Find a name whatever its case and hyphens, so that ``NonNegative`` is ``non_negative``."""
+    bare = re.sub("[-_]", "", name.lower())
+    return next((known for known in registry if known.replace("_", "") == bare), None)
+
+
+def _argument(text: str) -> Any:
+    text = text.strip().strip("'\"")
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if not Path(text).suffix:
+        return text
+    data = read(text)
+    return data.tensor if data.layout == "sparse" else np.asarray(data)
+
+
+def _term(text: str, registry: Registry) -> Any:
+    match = _TERM.fullmatch(text)
+    typed = match[1] if match else text
+    name = _registered(typed, registry) or typed
+    entry = registry.find(name)
+    listed = match and (match[2] or match[3])
+    if not isinstance(entry, type) and not listed:
+        return entry
+    values, named = [], {}
+    for piece in listed.split(",") if listed else ():
+        key, equals, value = piece.partition("=")
+        if equals:
+            named[key.strip()] = _argument(value)
+        else:
+            values.append(_argument(piece))
+    try:
+        inspect.signature(entry).bind(*values, **named)
+    except TypeError as error:
+        raise ValueError(f"{error}; write it as {_usage(name, entry)}") from None
+    return entry(*values, **named)
+
+
+def parse_loss(text: str) -> Any:
+    try:
+        return _term(text, LOSSES)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"--loss {text}: {error}") from None
+
+
+def _names_a_constraint(text: str) -> bool:
+    match = _TERM.fullmatch(text)
+    return match is not None and _registered(match[1], CONSTRAINTS) is not None
+
+
+def parse_constraint(text: str) -> tuple[str | None, Any]:
+    """Return the modes, as typed, and the constraint of ``[MODES=]NAME[:ARGUMENTS]``."""
+    cuts = [match.start() for match in re.finditer("[=:]", text)]
+    cut = next((cut for cut in cuts if _names_a_constraint(text[cut + 1 :])), None)
+    if cut is None and cuts and not _names_a_constraint(text):
+        cut = cuts[0] if text[cuts[0] + 1 :][:1].isalpha() else None
+    try:
+        if cut is None:
+            return None, _term(text, CONSTRAINTS)
+        return text[:cut], _term(text[cut + 1 :], CONSTRAINTS)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"--constraint {text}: {error}") from None
+
+
+def parse_modes(text: str, data: Dataset, flag: str) -> list[int]:
+    """Return the numbers of modes that are given by name, in any case, or by number."""
+    names, modes = data.mode_names or (), []
+    for piece in map(str.strip, [text] if text in names else text.split(",")):
+        alike = [name for name in names if name.casefold() == piece.casefold()]
+        mode: int | str = alike[0] if alike and piece not in names else piece
+        if not alike and re.fullmatch("-?[0-9]+", piece):
+            mode = int(piece)
+        modes.append(mode_number(mode, len(data.shape), names, flag))
+    return modes
+
+
+def constraints_by_mode(
+    parsed: Sequence[tuple[str | None, Any]], data: Dataset
+) -> dict[int, list[Any]]:
+    by_mode: dict[int, list[Any]] = {mode: [] for mode in range(len(data.shape))}
+    for modes, constraint in parsed:
+        for mode in by_mode if modes is None else set(parse_modes(modes, data, "--constraint")):
+            by_mode[mode].append(constraint)
+    return by_mode
