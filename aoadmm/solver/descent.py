@@ -149,7 +149,7 @@ class Descent:
         else:
             loss = total / 2 + first
             if loss * FREE_ACCURACY < self.plan.eps * total and not self.rough:
-                p.by_changes = True
+                p.by_changes, p.point_loss = True, math.nan
                 if math.isfinite(p.best.loss) and not p.best.exact:
                     p.best = self.score(p.best.factors, p.best.violation)
                 return self.score(factors)

@@ -1,0 +1,63 @@
+"""A start for counts and for sparse data: each component begins at an entry of its own.
+
+Random factors have almost nothing in common with such data, so that all components set out for
+the same few heavy slices. As in k-means++, seeds are drawn by weight and spread out.
+"""
+
+import numpy as np
+
+from aoadmm.backend import Array
+from aoadmm.backend.arrays import asarray, to_numpy
+from aoadmm.backend.control import compiled
+from aoadmm.tensors.base import Tensor
+from aoadmm.tensors.products import Factors, Memo
+
+# Seeds are picked among this many candidates a component, but from few spare ones at high rank.
+CANDIDATES, MOST_SPARE = 4, 64
+# The chance of a candidate is cut by this for each index that it shares with a seed.
+CROWDING = 0.05
+
+
+@compiled
+def _slices(tensor: Tensor, probes: Factors, mode: int) -> Array:
+    return tensor.data_mttkrp(probes, mode, Memo())
+
+
+def _candidates(
+    tensor: Tensor, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Draw entries by their size, and return them with each mode's marginal shares.
+
+    An MTTKRP gives the distribution of the next index, given those drawn so far. So this works on
+    every layout, and draws the same entries on each. The last column stays unconditional.
+    """
+    probes = [asarray(np.ones((n, count + 1)), tensor.like) for n in tensor.shape]
+    entries, marginals = [], []
+    for mode, length in enumerate(tensor.shape):
+        sums = np.abs(to_numpy(_slices(tensor, probes, mode))).astype(float, copy=False)
+        sums[:, ~sums.any(0)] = 1
+        marginals.append(sums[:, -1] / sums[:, -1].sum())
+        cumulative = sums[:, :-1].cumsum(0)
+        entries.append((cumulative[:-1] <= rng.random(count) * cumulative[-1]).sum(0))
+        probe = np.zeros((length, count + 1))
+        probe[entries[-1], np.arange(count)] = probe[:, -1] = 1
+        probes[mode] = asarray(probe, tensor.like)
+    return np.array(entries), marginals
+
+
+def seeded_factors(tensor: Tensor, rank: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """Return columns that have half their mass on a seed, and half spread as the data's is."""
+    count = min(CANDIDATES * rank, rank + MOST_SPARE)
+    entries, marginals = _candidates(tensor, count, rng)
+    # The largest of log-chance plus Gumbel noise is a draw by chance, and never underflows.
+    scores, picked = rng.gumbel(size=count), []
+    for _ in range(rank):
+        picked.append(best := scores.argmax())
+        scores += np.log(CROWDING) * (entries == entries[:, [best]]).sum(0)
+        scores[best] = -np.inf
+    factors = []
+    for shares, seeds in zip(marginals, entries[:, picked], strict=True):
+        factor = (0.5 + rng.random((len(shares), rank))) * shares[:, None]
+        factor[seeds, np.arange(rank)] += 1
+        factors.append(factor)
+    return factors
