@@ -6,35 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from aoadmm._memory import TooLargeError
+from aoadmm._memory import TooLargeError, check_memory
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, floating, real_dtype_name, to_numpy
 from aoadmm.backend.sparse_formats import Listing, recognise
 from aoadmm.inputs import dense
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.sparse import BLOCK_ENTRIES, Sparse, first_listed
+from aoadmm.tensors.sparse_host import ordered_keys
 
 Indices = Sequence[np.ndarray]
+
+ROW_BYTES = 48  # the least that a fit holds for each index of a mode
 
 
 def backend_of(tensor: Any) -> str | None:
     """Return the backend of a sparse array, or None if ``tensor`` is not one."""
     found = recognise(tensor)
     return None if found is None else found[0]
-
-
-def _keys(indices: Indices, shape: Sequence[int]) -> np.ndarray:
-    """Return integers that are in the order of the coordinates, and equal where they are."""
-    keys, bound = indices[0].astype(np.int64), shape[0]
-    for index, length in zip(indices[1:], shape[1:], strict=True):
-        if bound * length >= 2**63:  # ranks keep the order, and are fewer than the entries
-            keys, bound = np.unique(keys, return_inverse=True)[1], len(keys)
-        if bound * length >= 2**63:
-            index, length = np.unique(index, return_inverse=True)[1], len(keys)
-        keys *= length
-        keys += index.astype(np.int64, copy=False)
-        bound *= length
-    return keys
 
 
 def _check_indices(indices: Indices, shape: Sequence[int], name: str) -> None:
@@ -61,7 +50,7 @@ def read(array: Any, name: str, *, add_duplicates: bool) -> tuple[Listing, Array
     dense.check_shape(shape)
     _check_indices(indices, shape, name)
     like = floating(dense.as_array(values, name))
-    values, keys = to_numpy(like), _keys(indices, shape)
+    values, keys = to_numpy(like), ordered_keys(indices, shape)
     if not (keys[1:] > keys[:-1]).all():
         order = np.argsort(keys)
         keys, values = keys[order], values[order]
@@ -89,7 +78,7 @@ def _kept(listing: Listing, keep: np.ndarray) -> Listing:
 def _values_at(listing: Listing, indices: Indices) -> np.ndarray:
     """Look entries up in a listing that is in order."""
     count = len(listing.values)
-    keys = _keys(
+    keys = ordered_keys(
         [np.concatenate(p) for p in zip(listing.indices, indices, strict=True)], listing.shape
     )
     places = np.searchsorted(keys[:count], keys[count:])
@@ -149,7 +138,7 @@ def _check_fill(fill: Any, zeros: bool) -> None:
 
 
 def _check_finite(listing: Listing) -> None:
-    advice = 'leave a missing entry out of the list, and pass unlisted="missing"'
+    advice = 'a missing entry is unlisted or NaN, and needs unlisted="missing"'
     wrong = first_listed(~np.isfinite(listing.values), listing.indices)
     dense.refuse_entries(wrong, "the tensor", "not finite", advice)
 
@@ -170,6 +159,9 @@ def convert(tensor: Any, mask: Any, entry_weights: Any, unlisted: str) -> Tensor
     listing, like = read(tensor, "the tensor", add_duplicates=zeros)
     shape, weights = listing.shape, None
     _check_fill(listing.fill, zeros)
+    check_memory(sum(shape) * ROW_BYTES, f"even rank 1 at shape {shape}", "renumber the indices")
+    if not zeros:
+        listing = _kept(listing, listing.values == listing.values)
     given = {"mask": mask, "entry_weights": entry_weights}
     extras = {n: _read_beside(e, n, shape) for n, e in given.items() if e is not None}
     lists = [extra for extra in extras.values() if isinstance(extra, Listing)]

@@ -4,18 +4,33 @@ Random factors have almost nothing in common with such data, so that all compone
 the same few heavy slices. As in k-means++, seeds are drawn by weight and spread out.
 """
 
+import math
+
 import numpy as np
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import asarray, to_numpy
+from aoadmm.backend.arrays import asarray, is_complex, to_numpy
 from aoadmm.backend.control import compiled
+from aoadmm.losses import Loss
+from aoadmm.solver.plan import Plan
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.products import Factors, Memo
 
 # Seeds are picked among this many candidates a component, but from few spare ones at high rank.
-CANDIDATES, MOST_SPARE = 4, 64
+CANDIDATES, MOST_SPARE = 6, 64
 # The chance of a candidate is cut by this for each index that it shares with a seed.
 CROWDING = 0.05
+# Below this many entries seeds gain least squares nothing, so it starts as on the dense array.
+LARGE = 2**26
+
+
+def suits(tensor: Tensor, loss: Loss, plan: Plan) -> bool:
+    """Say whether seeds beat random factors: for counts, and for parts of large sparse data."""
+    if not tensor.complete or len(plan.free) < len(plan.modes):
+        return False
+    parts = all(mode.hard for mode in plan.modes) and not is_complex(tensor.like)
+    large = tensor.implicit_zeros and math.prod(tensor.shape) > LARGE
+    return loss._zero_slope is not None or (large and parts)
 
 
 @compiled
@@ -59,5 +74,5 @@ def seeded_factors(tensor: Tensor, rank: int, rng: np.random.Generator) -> list[
     for shares, seeds in zip(marginals, entries[:, picked], strict=True):
         factor = (0.5 + rng.random((len(shares), rank))) * shares[:, None]
         factor[seeds, np.arange(rank)] += 1
-        factors.append(factor)
+        factors.append(factor / factor.sum(0))
     return factors

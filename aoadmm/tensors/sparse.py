@@ -4,22 +4,28 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from aoadmm._memory import TooLargeError
+from aoadmm._memory import TooLargeError, memory_limit
 from aoadmm.backend import Array, name_of
 from aoadmm.backend.arrays import asarray, conj, to_numpy
 from aoadmm.backend.control import tree
 from aoadmm.backend.linalg import contiguous
-from aoadmm.backend.sparse import gather_products, scatter_products, segment_sum, take_rows
+from aoadmm.backend.sparse import gather_products, scatter_products, segment_sum
+from aoadmm.backend.sparse_rows import RowPasses, group_by_row, kernels_for, run_sums
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.products import Factors, others
+from aoadmm.tensors.sparse_host import leading_vectors
+from aoadmm.tensors.sparse_residual import squared_residual
 
 # A tensor with no more entries than this is a single block, and may be written out.
 BLOCK_ENTRIES = 2**22
+# Up to this share of non-zeros, the CPU kernels outrun passes over all the entries.
+MOST_DENSITY = 0.4
 
 
 @tree
@@ -29,21 +35,34 @@ class Pattern:
 
     indices: tuple[Array, ...]
     shape: tuple[int, ...]
-    _sorted: dict[int, Any] = dataclasses.field(default_factory=dict)
+    mode: int | None = None
+    """The mode by whose rows the entries are grouped. Only NumPy needs that; the others scatter."""
 
-    def by_rows(self, mode: int) -> tuple[Array | None, tuple[Array, ...]]:
-        """Return the permutation that groups the entries by row, and the indices in that order.
+    @cached_property
+    def _groupings(self) -> dict[int, tuple[np.ndarray, "Pattern"]]:
+        return {}
 
-        NumPy needs the grouping to add a block's rows up quickly. The other backends scatter.
-        """
-        rows = self.indices[mode]
-        if name_of(rows) != "numpy":
-            return None, self.indices
-        if mode not in self._sorted:
-            order = None if (rows[1:] >= rows[:-1]).all() else np.argsort(rows, kind="stable")
-            indices = self.indices if order is None else tuple(i[order] for i in self.indices)
-            self._sorted[mode] = order, indices
-        return self._sorted[mode]
+    def grouped(self, mode: int) -> tuple[np.ndarray, "Pattern"]:
+        """Return the permutation that groups the entries by another mode, and their pattern."""
+        if mode not in self._groupings:
+            order = group_by_row(self.indices[mode])
+            indices = tuple(index.take(order) for index in self.indices)
+            self._groupings[mode] = order, Pattern(indices, self.shape, mode)
+        return self._groupings[mode]
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """The first entry of each row, and then the number of entries."""
+        assert self.mode is not None
+        rows = self.indices[self.mode]
+        return np.searchsorted(rows, np.arange(self.shape[self.mode] + 1, dtype=rows.dtype))
+
+    def tuned(self, like: Array) -> RowPasses | None:
+        """Return the CPU kernels for factors like this one, where they apply."""
+        kernels = kernels_for(like, len(self.indices[0]), like.shape[1])
+        if kernels is None or self.mode is None:
+            return None
+        return RowPasses(kernels, self.starts, self.indices, self.mode)
 
 
 @tree
@@ -69,10 +88,31 @@ class Sparse(Entries):
 
         Nothing is checked: `aoadmm.inputs.sparse` does that. ``weights`` need ``zeros=False``.
         """
-        narrow = max(shape) < 2**31 and name_of(values) != "pytorch"
-        arrays = (asarray(index, values, "int32" if narrow else "int64") for index in indices)
-        pattern = Pattern(tuple(map(contiguous, arrays)), tuple(map(int, shape)))
+        narrow = max(shape) < 2**31 - 1 and name_of(values) != "pytorch"
+        arrays = [contiguous(asarray(i, values, "int32" if narrow else "int64")) for i in indices]
+        in_order = name_of(values) == "numpy" and (arrays[0][1:] >= arrays[0][:-1]).all()
+        pattern = Pattern(tuple(arrays), tuple(map(int, shape)), 0 if in_order else None)
         return cls(contiguous(values), weights, pattern, zeros)
+
+    @cached_property
+    def _regrouped(self) -> dict[int, "Sparse"]:
+        return {}
+
+    def _grouped(self, mode: int) -> "Sparse":
+        """Return the same tensor, listed in the order that suits a pass over a mode's rows."""
+        if self.pattern.mode == mode or name_of(self.values) != "numpy":
+            return self
+        if mode not in self._regrouped:
+            order, pattern = self.pattern.grouped(mode)
+            weights = None if self.weights is None else self.weights.take(order)
+            self._regrouped[mode] = Sparse(self.values.take(order), weights, pattern, self.zeros)
+        return self._regrouped[mode]
+
+    def _by_rows(self, values: Array, mode: int) -> tuple[Array, Pattern]:
+        if self.pattern.mode == mode or name_of(values) != "numpy":
+            return values, self.pattern
+        order, pattern = self.pattern.grouped(mode)
+        return values.take(order), pattern
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,23 +131,33 @@ class Sparse(Entries):
         return self.zeros and self.stored < math.prod(self.shape)
 
     def model(self, factors: Factors) -> Array:
+        if tuned := self.pattern.tuned(factors[0]):
+            return tuned.model(factors)
         return gather_products([contiguous(f) for f in factors], self.pattern.indices)
 
     def mttkrp(self, values: Array, factors: Factors, mode: int) -> Array:
-        order, indices = self.pattern.by_rows(mode)
-        values = values if order is None else take_rows(values, order)
+        values, pattern = self._by_rows(values, mode)
+        if tuned := pattern.tuned(factors[mode - 1]):
+            return tuned.mttkrp(values, factors)
         rest = [contiguous(conj(factor)) for factor in others(factors, mode)]
-        return scatter_products(
-            values, indices[mode], self.shape[mode], rest, others(indices, mode)
-        )
+        rows, indices = pattern.indices[mode], others(pattern.indices, mode)
+        return scatter_products(values, rows, self.shape[mode], rest, indices)
+
+    def row_grams(self, weights: Array, factors: Factors, mode: int) -> Array:
+        grouped, pattern = self._by_rows(weights, mode)
+        if tuned := pattern.tuned(factors[mode - 1]):
+            return tuned.grams(grouped, factors)
+        return super().row_grams(weights, factors, mode)
 
     def row_sums(self, values: Array, mode: int) -> Array:
+        if self.pattern.mode == mode:
+            return run_sums(values, self.pattern.starts)
         return segment_sum(values, self.pattern.indices[mode], self.shape[mode])
 
     def total(
         self, function: Callable[..., Any], sets: Sequence[Factors], mode: int, *args: Any
     ) -> tuple[Array, ...]:
-        return function(self, *sets, mode, *args)
+        return function(self._grouped(mode), *sets, mode, *args)
 
     def map(self, function: Callable[[Array, Array | None], Array]) -> "Sparse":
         return dataclasses.replace(self, values=function(self.values, self.weights))
@@ -119,6 +169,15 @@ class Sparse(Entries):
         if not found.any():
             return 0, ()
         return first_listed(to_numpy(found), [to_numpy(i) for i in self.pattern.indices])
+
+    def leading(self, mode: int, count: int, rng: np.random.Generator) -> Array:
+        indices = [to_numpy(index) for index in self.pattern.indices]
+        vectors = leading_vectors(indices, to_numpy(self.values), self.shape, mode, count, rng)
+        return asarray(vectors, self.values)
+
+    def exact_squares(self, factors: Factors) -> float | None:
+        indices = [to_numpy(index) for index in self.pattern.indices]
+        return squared_residual(indices, to_numpy(self.values), [to_numpy(f) for f in factors])
 
     def written_out(self) -> Array:
         """Return the dense array, for a tensor that is known to be small."""
@@ -136,6 +195,19 @@ class Sparse(Entries):
                 f"{reason}, and a tensor of shape {self.shape} has {size:,} entries"
             )
         return Dense.of(self.written_out())
+
+
+def non_zeros_of(tensor: Tensor, rank: int) -> Tensor:
+    """Return a dense tensor as a sparse one, if skipping its zeros makes a pass much cheaper."""
+    if not (isinstance(tensor, Dense) and tensor.complete and name_of(tensor.values) == "numpy"):
+        return tensor
+    count, order = int(np.count_nonzero(tensor.values)), len(tensor.shape)
+    fits = count * (16 * order + 4 * order**2 + 64) < memory_limit() / 4
+    if count > MOST_DENSITY * tensor.stored or not (fits and kernels_for(tensor.like, count, rank)):
+        return tensor
+    values = tensor.in_mode_order(tensor.values)
+    indices = np.unravel_index(np.flatnonzero(values != 0), values.shape)
+    return Sparse.of(indices, values[indices], values.shape, zeros=True)
 
 
 def first_listed(found: np.ndarray, indices: Sequence[np.ndarray]) -> tuple[int, tuple[int, ...]]:

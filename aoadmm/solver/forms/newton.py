@@ -3,6 +3,7 @@
 It keeps nothing the size of the data, so it serves every layout.
 """
 
+import dataclasses
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
@@ -10,12 +11,15 @@ from typing import Any
 import tensorly as tl
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import conj, eps, full, real, tiny
+from aoadmm.backend.arrays import at_least, conj, eps, full, log1p, real, tiny
 from aoadmm.backend.columns import clip
 from aoadmm.backend.control import tree
-from aoadmm.losses import Loss
+from aoadmm.losses import KL, Loss
+from aoadmm.solver.admm import Subproblem, Warm
+from aoadmm.solver.forms import multiplicative
 from aoadmm.solver.forms.base import Form, Turn, Update
 from aoadmm.solver.grams import ByRow, Diagonal, Gram, shared_gram
+from aoadmm.solver.plan import Plan
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.products import Factors, column_sums, others, unpack
 
@@ -23,6 +27,8 @@ from aoadmm.tensors.products import Factors, column_sums, others, unpack
 TRIALS = (1.0, 0.6, 0.15)
 # A row's damping at the start, its limits, and its change after a full step and after none.
 DAMPING, DAMPING_RANGE, EASE, TIGHTEN = 0.01, (1e-8, 1e6), 0.25, 8.0
+# The multipliers' guess takes a step this much shorter than the ADMM's own: about 1 / curvature.
+STIFFNESS = 5.0
 
 
 class Curvature(Enum):
@@ -46,6 +52,11 @@ class Newton(Form):
     @property
     def _safe(self) -> bool:
         return self.curvature is Curvature.SHARED or self.loss._majorised
+
+    def opening(self, plan: Plan) -> Form | None:
+        if not multiplicative.applies(self.loss, plan):
+            return None
+        return multiplicative.Multiplicative(self.tensor, self.loss)
 
     def memory(self, factors: Factors) -> Any:
         return None if self._safe else tuple(full((len(f), 1), DAMPING, real(f)) for f in factors)
@@ -72,7 +83,8 @@ class Newton(Form):
         slope, gram = self._local_model(turn)
         start, damping = turn.start, None if self._safe else memory[turn.index]
         problem = turn.subproblem(gram, damping)
-        factor, _, warm = problem.solve(gram.times(start) - slope, start, turn.warm, turn.steps)
+        warm = turn.warm if self._safe else _aligned(turn, problem, slope)
+        factor, _, warm = problem.solve(gram.times(start) - slope, start, warm, turn.steps)
         if damping is None:
             return Update(factor, warm)
         step = factor - start
@@ -99,6 +111,21 @@ class Newton(Form):
             return list(changes)
         linear = self.loss._zero_slope * (step @ column_sums(others(turn.factors, turn.index)))
         return [change + trial * linear for change, trial in zip(changes, trials, strict=True)]
+
+
+def _aligned(turn: Turn, problem: Subproblem, slope: Array) -> Warm:
+    """Guess the first split's multiplier anew, from one proximal gradient step.
+
+    Between sweeps the slope and the curvature change by orders of magnitude. From the multiplier
+    of the last sweep, a few ADMM steps would often not even find a direction of descent.
+    """
+    mode, warm, start = turn.mode, turn.warm, turn.start
+    if not (mode.splits and mode.convex):
+        return warm
+    rest, stiffness = warm.multipliers[1:], problem.penalties[0] * STIFFNESS
+    target = start - (slope + mode.ridge * start - sum(rest)) / stiffness
+    first = stiffness * (mode.splits[0]._at_step(1 / stiffness, start)(target) - target)
+    return dataclasses.replace(warm, multipliers=(first, *rest))
 
 
 def _best_trial(changes: list[Array]) -> Array:
@@ -145,6 +172,8 @@ def _trials(
     count: int,
 ) -> tuple[Array, ...]:
     model, move = block.model(factors), block.model(step)
+    if type(loss) is KL:
+        return _kl_trials(block, model, move, mode, skipped, count)
     before = loss.value(block.values, model)
     # A rise within rounding is no rise. Otherwise a converged row would be damped for nothing.
     before += 4 * eps(model) * tl.abs(before)
@@ -154,4 +183,20 @@ def _trials(
         if skipped:
             change -= (loss._zero_slope or 0) * trial * move
         changes.append(block.row_sums(block.weigh(change), mode))
+    return tuple(changes)
+
+
+def _kl_trials(
+    block: Entries, model: Array, move: Array, mode: int, skipped: bool, count: int
+) -> tuple[Array, ...]:
+    """Return the same from the relative move, with no difference of losses and few passes."""
+    model += tiny(model) ** 0.5
+    relative, data = move / model, block.weigh(block.values)
+    linear = 0 if skipped else block.row_sums(block.weigh(move), mode)
+    changes = []
+    for trial in TRIALS[:count]:
+        # A model that falls to 0 counts as keeping a rounding error's worth.
+        logs = log1p(at_least(relative, eps(model) - 1) if trial == 1 else relative * trial)
+        logs *= data
+        changes.append(trial * linear - block.row_sums(logs, mode))
     return tuple(changes)

@@ -1,0 +1,133 @@
+"""The tuned CPU passes over sparse entries that are grouped by row: numba kernels, in threads.
+
+Each row is summed by one thread in one order, so the number of threads never changes a result.
+"""
+
+import functools
+import itertools
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoadmm.backend import numba_kernels
+from aoadmm.backend.dispatch import Array
+
+# With fewer entries times rank than this, a whole fit is over before numba has been imported.
+WORTH_LOADING = 10**6
+# A thread is worth waking for this many products.
+WORTH_A_THREAD = 10**6
+_CACHE_LINE = 64
+
+
+def kernels_for(like: Array, entries: int, rank: int) -> Any | None:
+    """Return the kernels if they take such arrays and would repay their import."""
+    suits = isinstance(like, np.ndarray) and like.dtype.kind == "f"
+    return numba_kernels.load("sparse") if suits and entries * rank >= WORTH_LOADING else None
+
+
+def thread_count() -> int:
+    """Return the cores that this process may use, within the limits that its environment sets."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
+    return max(1, min([cores or 1, *(int(limit) for limit in limits if limit.isdecimal())]))
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Return the pool of a process; a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="aoadmm")
+
+
+def group_by_row(rows: np.ndarray) -> np.ndarray:
+    """Return the stable permutation that sorts ``rows``."""
+    if rows.dtype != np.int32 or len(rows) >= 2**31:
+        return np.argsort(rows, kind="stable")
+    # NumPy's vectorised sort of plain numbers is ten times as fast as its stable argsort.
+    keys = rows.astype(np.int64)
+    keys <<= 32
+    keys |= np.arange(len(rows))
+    keys.sort()
+    return keys.astype(np.int32)
+
+
+def run_sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return the sum of each ``values[starts[i] : starts[i + 1]]``."""
+    sums, filled = np.zeros(len(starts) - 1, values.dtype), starts[1:] > starts[:-1]
+    sums[filled] = np.add.reduceat(values, starts[:-1][filled])
+    return sums
+
+
+@dataclass(frozen=True)
+class RowPasses:
+    """The passes over one mode's rows. ``starts[i]`` is the first entry of row ``i``."""
+
+    kernels: Any
+    starts: np.ndarray
+    indices: Sequence[np.ndarray]
+    mode: int
+
+    def _padded(self, factor: np.ndarray) -> np.ndarray:
+        """Copy a factor to rows of whole vectors, none of which straddles two cache lines."""
+        rows, rank = factor.shape
+        width = rank + -rank % self.kernels.LANES
+        room = np.empty(rows * width + _CACHE_LINE, factor.dtype)
+        first = -room.ctypes.data % _CACHE_LINE // room.itemsize
+        padded = room[first : first + rows * width].reshape(rows, width)
+        padded[:, :rank], padded[:, rank:] = factor, 0
+        return padded
+
+    def _run(self, kernel: Any, factors: Sequence[np.ndarray], cost: int, *args: Any) -> None:
+        """Call a kernel on every row; ``cost`` is the number of products for each entry."""
+        rest = [m for m in range(len(factors)) if m != self.mode]
+        padded = tuple(self._padded(factors[m]) for m in rest)
+        args = self.starts, padded, tuple(self.indices[m] for m in rest), *args
+        rows, count = len(self.starts) - 1, int(self.starts[-1])
+        threads = min(thread_count(), count * cost * len(rest) // WORTH_A_THREAD)
+        if threads < 2:
+            kernel(0, rows, *args)
+            return
+        # More spans than threads, so that a heavy row or a busy core holds no one up for long.
+        cuts = np.searchsorted(self.starts, np.linspace(0, count, 4 * threads + 1)[1:-1])
+        spans = list(itertools.pairwise([0, *cuts.tolist(), rows]))
+
+        def work() -> None:
+            while True:
+                try:
+                    span = spans.pop()
+                except IndexError:
+                    return
+                kernel(*span, *args)
+
+        helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+        work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+    def model(self, factors: Sequence[np.ndarray]) -> np.ndarray:
+        own = self._padded(factors[self.mode])
+        out = np.empty(self.starts[-1], own.dtype)
+        self._run(self.kernels.model, factors, own.shape[1], own, out)
+        return out
+
+    def mttkrp(self, values: np.ndarray, factors: Sequence[np.ndarray]) -> np.ndarray:
+        like = factors[self.mode - 1]
+        out = np.empty((len(self.starts) - 1, like.shape[1]), like.dtype)
+        self._run(self.kernels.mttkrp, factors, like.shape[1], _plain(values, like), out)
+        return out
+
+    def grams(self, weights: np.ndarray, factors: Sequence[np.ndarray]) -> np.ndarray:
+        like = factors[self.mode - 1]
+        rank = like.shape[1]
+        out = np.empty((len(self.starts) - 1, rank * (rank + 1) // 2), like.dtype)
+        self._run(self.kernels.grams, factors, out.shape[1], _plain(weights, like), rank, out)
+        return out
+
+
+def _plain(values: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Return the one kind of array that the kernels are compiled for."""
+    return np.require(values, like.dtype, ["C", "A", "W"])
