@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from aoadmm.backend.arrays import abs2, asarray, dtype_name, is_complex
+from aoadmm.backend.arrays import abs2, asarray, dtype_name, is_complex, isfinite
 from aoadmm.backend.dispatch import Array, method, name_of
 
 
@@ -141,8 +141,9 @@ def _(x: Array, count: int) -> Array:
 @method
 def polar(x: Array) -> Array:
     """Return a nearest matrix with orthonormal columns."""
-    left, _, right = tl.svd(x, full_matrices=False)
-    return left @ right
+    # LAPACK raises on what is not finite, while the solver expects it to show as NaN.
+    left, _, right = tl.svd(tl.where(isfinite(x), x, 0), full_matrices=False)
+    return left @ right + 0 * x
 
 
 @method

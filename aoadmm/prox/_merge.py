@@ -138,9 +138,10 @@ def merge(pool: Pool) -> tuple[Constraint, ...]:
     """Empty ``pool`` into as few splits as is exact."""
     linear, fixed = _linear_part(pool), pool.take(Fixed)
     splits: list[Constraint] = []
-    if pool.find(Box) == _POSITIVE and pool.take(Orthonormal):
-        pool.take(Box)
+    if (box := pool.find(Box)) and np.all(box.lower >= 0) and pool.take(Orthonormal):
         splits.append(Disjoint())
+        if box == _POSITIVE:
+            pool.take(Box)
     while True:
         shape = pool.take(Unimodal) or pool.take(Monotone) or pool.take(TotalVariation)
         split = _around_shape(shape, pool) if shape else _around_entries(pool)

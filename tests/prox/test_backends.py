@@ -72,3 +72,17 @@ def test_arguments_may_be_arrays_of_the_backend(backend):
     for term in prox.Box(ones, None), prox.Fixed(ones, where=ones > 0):
         assert to_numpy(term.prox(x, 1.0)).tolist() == [[1], [1], [1]]
     assert prox.L1(ones.sum()) == prox.L1(3)
+
+
+def test_a_step_that_overflowed_raises_nothing(backend):
+    """The solver recovers from a sweep that is not finite, but could not from an exception."""
+    if backend.name == "jax":
+        pytest.skip("compiled code raises nothing")
+    host = np.random.default_rng(0).standard_normal(SHAPE)
+    host[2, 0], host[3, 1], host[:, 2] = np.nan, np.inf, np.nan
+    for term in *catalogue(*SHAPE), *MERGED:
+        for step in 1.0, np.nan:
+            with np.errstate(all="ignore"):
+                assert term.prox(backend(host), step).shape == SHAPE
+    with np.errstate(all="ignore"):
+        assert np.isnan(to_numpy(prox.Orthonormal().prox(backend(host), 1.0))[:, 2]).all()

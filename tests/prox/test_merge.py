@@ -6,8 +6,10 @@ import random
 import numpy as np
 import pytest
 
+import aoadmm
 from aoadmm import prox
 from aoadmm.prox._combine import combine
+from tests.problems import planted
 from tests.prox import oracles
 from tests.prox.cases import CLOSED_FORMS, steps_for
 from tests.prox.oracles import name, penalty, prox_cost, subsets, violation
@@ -132,6 +134,12 @@ def test_non_negative_orthonormal_is_always_feasible(shape):
         h = split.prox(x, 1.0)
         assert violation(terms, h) < 1e-12
         np.testing.assert_allclose(split.prox(h, 1.0), h)
+
+
+def test_non_negative_orthonormal_with_known_zeros_is_fitted_feasibly():
+    terms = [prox.Orthonormal(), prox.NonNegative(), prox.Fixed(0.0, where=np.eye(12, 3))]
+    model = aoadmm.factorize(planted()[0], 3, constraints={0: terms}, n_iter_max=10, random_state=0)
+    assert violation(terms, model.factors[0]) < 1e-12
 
 
 def test_non_negative_orthonormal_is_nearest_for_a_factor_that_is_almost_feasible():
