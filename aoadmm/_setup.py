@@ -87,7 +87,9 @@ def set_up(
                 f"the {type(loss).__name__} loss needs a model of 0 or more, "
                 f"but the fixed factor of mode {m} has negative entries"
             )
-    warnings = data.warnings + absorbed_penalties(combined, fixed)
+    gappy = [mode for mode, rows in enumerate(data.unseen) if rows is not None]
+    warnings = [text for m, text in zip(gappy, data.warnings, strict=False) if m not in fixed]
+    warnings += absorbed_penalties(combined, fixed)
     if unvalued:
         warnings.append(
             f"a penalty on mode {unvalued[0]} has no value(x), so the reported objective leaves it "

@@ -149,9 +149,10 @@ def _(shape: Sequence[int], value: complex, like: Array) -> Array:
 
 @full.on("jax")
 def _(shape: Sequence[int], value: complex, like: Array) -> Array:
-    import jax.numpy as jnp
+    import jax
 
-    return jnp.full(shape, value, dtype=like.dtype)
+    home = None if isinstance(like, jax.core.Tracer) else _jax_home(like)
+    return jax.numpy.full(shape, value, dtype=like.dtype, device=home)
 
 
 @method

@@ -24,6 +24,7 @@ class Data:
     unseen: tuple[np.ndarray | None, ...]
     """For each mode, the indices at which nothing is observed, if any."""
     warnings: list[str] = field(default_factory=list)
+    """One for each mode that has such indices."""
 
 
 def backend_of(array: Any) -> str:
@@ -81,7 +82,8 @@ def read_data(source: Labelled, mask: Any, entry_weights: Any, unlisted: str) ->
             )
         rows = np.flatnonzero(counts == 0)
         unseen.append(rows if len(rows) else None)
-        warnings += [_unseen_warning(mode, rows, source)] if len(rows) else []
+        if len(rows):
+            warnings.append(_unseen_warning(mode, rows, source))
     count, weight = float(counts.sum(dtype=float)), float(weights.sum(dtype=float))
     return Data(tensor, Summary(count, squares, weight, tensor.peaks()[1]), tuple(unseen), warnings)
 

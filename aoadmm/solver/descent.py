@@ -69,6 +69,8 @@ class Progress:
     """The loss at ``state.point`` while it is tracked by changes; NaN if it is to be measured."""
     anchor_loss: float = 0.0
     anchor_sweep: int = 0
+    opened: bool = False
+    """Whether the form's opening, if it has one, is over."""
 
 
 class Descent:
@@ -77,6 +79,7 @@ class Descent:
     ) -> None:
         """A ``rough`` descent only improves a start, and never reads its data but for MTTKRPs."""
         self.form, self.plan, self.summary, self.progress = form, plan, summary, progress
+        self.opening = None if rough or progress.opened else form.opening(plan)
         self.rough, self.ahead = rough, extrapolates(form, plan)
         self.convex = all(plan.modes[m].convex for m in plan.free)
         self.roles = roles(plan, form.tensor.shape)
@@ -86,7 +89,17 @@ class Descent:
     def score(self, factors: Factors, violation: float = 0.0) -> Scored:
         """Measure a model by a pass over the data."""
         penalty, loss, squares = measure(self.form, self.plan, tuple(factors)).tolist()
-        return Scored(tuple(factors), penalty, loss, squares, violation, True)
+        return self._sound(Scored(tuple(factors), penalty, loss, squares, violation, True))
+
+    def _sound(self, model: Scored) -> Scored:
+        """Take the squares again where the share of unlisted zeros has cancelled too many digits."""
+        tensor, least = self.form.tensor, min(0.01, 1e8 * self.plan.eps) * self.summary.squares
+        if not (tensor.implicit_zeros and model.squares < least):
+            return model
+        if (squares := tensor.exact_squares(model.factors)) is None:
+            return model
+        loss = model.loss if self.form.squares is None else squares / 2
+        return model._replace(loss=loss, squares=squares)
 
     def noise(self, objective: float) -> float:
         """Return how much rounding alone can move an objective of this size."""
@@ -136,11 +149,11 @@ class Descent:
         if p.by_changes:
             self._anchor()
         p.state, factors, numbers = sweep(
-            self.form, self.plan, p.state, self._knobs(), p.by_changes
+            self.opening or self.form, self.plan, p.state, self._knobs(), p.by_changes
         )
         penalty, first, second = numbers.tolist()
         if total is None:
-            return Scored(factors, penalty, first, second, exact=True)
+            return self._sound(Scored(factors, penalty, first, second, exact=True))
         if p.by_changes:
             loss, p.point_loss = p.point_loss + first, p.point_loss + second
             if loss * ANCHOR_FALL**2 < p.anchor_loss:  # so large a change has cancelled too
@@ -159,11 +172,7 @@ class Descent:
     def step(self) -> None:
         """Take one sweep, and decide how the next one starts."""
         p = self.progress
-        if (
-            self.roles[0]
-            and p.sweeps
-            and (p.sweeps < BALANCE_EVERY or not p.sweeps % BALANCE_EVERY)
-        ):
+        if self.roles[0] and (p.sweeps < BALANCE_EVERY or not p.sweeps % BALANCE_EVERY):
             p.state = balanced(self.plan, p.state, *self.roles)
         model = self._sweep()
         p.sweeps += 1

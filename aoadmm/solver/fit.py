@@ -131,9 +131,14 @@ class Fit:
     def _warmed(self, factors: tuple[Array, ...]) -> Progress:
         """Run the stages that come before the first sweep on the real problem."""
         form, plan, summary = self._warm_problem
+        factors = warmup.relaxed_start(
+            factors, form, self._core, plan, summary, self.limits.expired
+        )
         stages = warmup.shrunk_stages(form, plan, summary)
         if self._core:
-            stages.append((self._core[0], warmup.PATIENCE / self._core[1], warmup.MOST_SWEEPS))
+            core, saving = self._core
+            most = min(2000, round(warmup.MOST_SWEEPS * max(saving, 2)))
+            stages.append((core, warmup.PATIENCE / saving, most))
         elif form is not self.form:
             stages.append((form, warmup.WARM_TOL, warmup.WARM_SWEEPS))
         progress = warmup.begin(factors, form, plan)
@@ -249,6 +254,10 @@ class Fit:
                     *make_feasible(descent.plan, progress.best.factors)[:2]
                 )
             run.record(run.earlier_seconds + limits.elapsed)
+            if descent.opening:  # its slow steps say nothing about convergence
+                run.judged_from = len(run.objective)
+                if descent.opening.spent(run.objective, descent.plan.rank):
+                    progress.opened, descent.opening = True, None
             settled = self._verdict(run, descent)
             if settled:
                 run.converged, run.reason = True, settled

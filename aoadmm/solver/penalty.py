@@ -12,6 +12,8 @@ from aoadmm.solver.plan import Mode, Plan
 # The penalty as a share of the Gram's diagonal. Less takes longer steps along the directions in
 # which components are alike; more settles sooner which entries are at their bounds.
 SHARE = 0.2
+# The same for a threshold or a norm bound, which leave fewer entries free than plain bounds do.
+TIGHT_SHARE = 0.5
 # A non-convex prox makes ADMM cycle unless the penalty is about as large as the curvature.
 NON_CONVEX_SHARE = 1.0
 # Balancing leaves a penalty alone while the squared residuals are within exp(this) of each other.
@@ -44,7 +46,8 @@ def papers_penalty(diagonal: Array, size: Array, split: Constraint, caution: flo
 def penalty(size: Array, split: Constraint, caution: float) -> Array:
     """Return the finest penalty under which the split's prox is still exact."""
     separable = split.separable
-    share = SHARE if split.convex else NON_CONVEX_SHARE * caution
+    plain = separable is Separable.ENTRIES and not getattr(split, "_sparsifying", False)
+    share = (SHARE if plain else TIGHT_SHARE) if split.convex else NON_CONVEX_SHARE * caution
     if separable is Separable.ENTRIES or (separable is Separable.COLUMNS and size.ndim == 1):
         return share * size
     # ADMM's rate is best at the geometric mean of the extreme curvatures.

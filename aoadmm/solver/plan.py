@@ -13,6 +13,7 @@ from aoadmm.backend import Array
 from aoadmm.prox._base import Constraint, Separable
 from aoadmm.prox._combine import Combined
 from aoadmm.prox._fixed import Fixed
+from aoadmm.prox._norms import Orthonormal
 from aoadmm.prox._user import has_value
 from aoadmm.solver.options import Solver
 
@@ -72,6 +73,17 @@ class Mode:
         """Whether a penalty makes zeros that only its prox, not a projection, would restore."""
         return any(getattr(t, "_sparsifying", False) and not t.hard for t in self.terms)
 
+    @cached_property
+    def commits(self) -> bool:
+        """Whether a prox drops entries or columns for good, even while they are still random."""
+
+        def drops(term: Any) -> bool:
+            if getattr(term, "_sparsifying", False):
+                return not (term.hard and term.convex)
+            return type(getattr(term, "inner", term)) is Orthonormal
+
+        return not self.fixed and any(map(drops, self.terms))
+
     def project(self, factor: Array) -> Array:
         """Make a factor feasible; with several hard splits, one round towards that."""
         for split in reversed(self.hard):
@@ -87,6 +99,13 @@ class Mode:
     def without_penalties(self) -> "Mode":
         splits = tuple(Feasible(s) if has_value(s) else s for s in self.hard)
         return Mode(splits, splits, 0.0, self.fixed)
+
+    def relaxed(self) -> "Mode":
+        """Return the mode with only its convex hard constraints, if it `commits`."""
+        if not self.commits:
+            return self
+        terms = tuple(t for t in self.terms if t.hard and t.convex)
+        return Mode(terms, terms, 0.0, self.fixed).without_penalties()
 
     def in_units(self, size: float, unit: float) -> "Mode":
         """Return the mode for the factor divided by ``size`` and the objective by ``unit``."""

@@ -9,15 +9,16 @@ import math
 import numpy as np
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import asarray, is_complex, to_numpy
+from aoadmm.backend.arrays import asarray, full, is_complex, to_numpy
 from aoadmm.backend.control import compiled
 from aoadmm.losses import Loss
 from aoadmm.solver.plan import Plan
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.products import Factors, Memo
 
-# Seeds are picked among this many candidates a component, but from few spare ones at high rank.
-CANDIDATES, MOST_SPARE = 6, 64
+# Candidates beyond the rank: this many a component, but no more than so many, nor than fill so
+# many numbers, since drawing them is a pass over the data at that width.
+SPARE, MOST_SPARE, MOST_NUMBERS = 5, 64, 2**20
 # The chance of a candidate is cut by this for each index that it shares with a seed.
 CROWDING = 0.05
 # Below this many entries seeds gain least squares nothing, so it starts as on the dense array.
@@ -46,14 +47,15 @@ def _candidates(
     An MTTKRP gives the distribution of the next index, given those drawn so far. So this works on
     every layout, and draws the same entries on each. The last column stays unconditional.
     """
-    probes = [asarray(np.ones((n, count + 1)), tensor.like) for n in tensor.shape]
+    probes = [full((n, count + 1), 1, tensor.like) for n in tensor.shape]
     entries, marginals = [], []
     for mode, length in enumerate(tensor.shape):
-        sums = np.abs(to_numpy(_slices(tensor, probes, mode))).astype(float, copy=False)
-        sums[:, ~sums.any(0)] = 1
-        marginals.append(sums[:, -1] / sums[:, -1].sum())
-        cumulative = sums[:, :-1].cumsum(0)
-        entries.append((cumulative[:-1] <= rng.random(count) * cumulative[-1]).sum(0))
+        asked = probes if mode else [probe[:, :1] for probe in probes]
+        sums = np.abs(to_numpy(_slices(tensor, asked, mode)).T, order="C").astype(float)
+        sums[~sums.any(1)] = 1
+        marginals.append(sums[-1] / sums[-1].sum())
+        cumulative = (sums[:-1] if mode else sums).cumsum(1)
+        entries.append((cumulative[:, :-1] <= rng.random((count, 1)) * cumulative[:, -1:]).sum(1))
         probe = np.zeros((length, count + 1))
         probe[entries[-1], np.arange(count)] = probe[:, -1] = 1
         probes[mode] = asarray(probe, tensor.like)
@@ -62,7 +64,7 @@ def _candidates(
 
 def seeded_factors(tensor: Tensor, rank: int, rng: np.random.Generator) -> list[np.ndarray]:
     """Return columns that have half their mass on a seed, and half spread as the data's is."""
-    count = min(CANDIDATES * rank, rank + MOST_SPARE)
+    count = rank + min(SPARE * rank, MOST_SPARE, MOST_NUMBERS // sum(tensor.shape))
     entries, marginals = _candidates(tensor, count, rng)
     # The largest of log-chance plus Gumbel noise is a draw by chance, and never underflows.
     scores, picked = rng.gumbel(size=count), []

@@ -42,7 +42,7 @@ def _singular_factor(
 
 
 @compiled
-def _projected(plan: Plan, factors: Factors) -> tuple[Array, ...]:
+def projected(plan: Plan, factors: Factors) -> tuple[Array, ...]:
     pairs = zip(plan.modes, factors, strict=True)
     return tuple(factor if mode.fixed else mode.project(factor) for mode, factor in pairs)
 
@@ -77,7 +77,7 @@ def first_factors(
         if unseen[m] is not None:
             host[unseen[m]] = 0
         factors[m] = asarray(host / math.sqrt(len(host)), like)
-    factors = list(_projected(plan, tuple(factors)))
+    factors = list(projected(plan, tuple(factors)))
     drawn = [m for m in drawn if not plan.modes[m].fixed]
     scaled = [m for m in drawn if plan.modes[m].elastic]
     scaled = (
@@ -87,5 +87,5 @@ def first_factors(
     if now > 0:
         for m in scaled:
             factors[m] = factors[m] * (size / now) ** (1 / len(scaled))
-        return _projected(plan, tuple(factors))
+        return projected(plan, tuple(factors))
     return tuple(factors)

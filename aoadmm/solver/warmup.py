@@ -17,6 +17,7 @@ from aoadmm.solver.forms.choice import choose_form
 from aoadmm.solver.forms.quadratic import Quadratic
 from aoadmm.solver.plan import Plan
 from aoadmm.solver.revival import revive
+from aoadmm.solver.start import projected
 from aoadmm.solver.summary import Summary, sum_of_squares
 from aoadmm.solver.sweep import State
 from aoadmm.tensors.base import Entries, Tensor
@@ -30,8 +31,8 @@ UPDATE_COST, FACTOR_COST = 5e6, 1000
 # Compress only if a sweep becomes this much cheaper.
 LEAST_SAVING = 1.5
 # Leave the core when, over WINDOW sweeps, the objective falls by less than this share in the time
-# that one sweep over the data would take.
-PATIENCE, WINDOW, MOST_SWEEPS = 1e-3, 10, 1000
+# that one sweep over the data would take, or after the time of MOST_SWEEPS such sweeps.
+PATIENCE, WINDOW, MOST_SWEEPS = 1e-3, 10, 60
 # The least-squares start of another loss need only find the right valley.
 WARM_TOL, WARM_SWEEPS = 5e-4, 60
 # Below this share of observed entries, the start passes through these pulls towards 0, each
@@ -40,6 +41,8 @@ SPARSELY_SEEN, SHRINKS, SHRINK_SWEEPS = 0.5, (1.0, 0.3, 0.1, 0.03, 0.01), 5
 # With fewer entries for each unknown than this, up to so many starts are warmed up, until two
 # losses agree to this share.
 FEW_PER_UNKNOWN, MOST_DRAWS, SAME_DRAW = 30, 5, 0.02
+# The same for the sweeps before sparsity is switched on.
+RELAXED_TOL, RELAXED_SWEEPS = 1e-2, 6
 # A robust loss's start clips the data at this many times its typical size.
 CLIP = 3.0
 
@@ -66,6 +69,8 @@ def compressed(form: Form, plan: Plan, rng: np.random.Generator) -> tuple[Form, 
         return None
     if not (isinstance(form, Quadratic) and form.tensor.complete and form.total):
         return None
+    if len(plan.modes) == 2 and any(mode.commits for mode in plan.modes):
+        return None  # a dictionary's atoms reach far beyond the leading directions
     sizes, saving = core_sizes(form.tensor, plan)
     core = form.tensor.compress(sizes, rng) if saving >= LEAST_SAVING else None
     return None if core is None else (dataclasses.replace(form, tensor=core), saving)
@@ -85,6 +90,25 @@ def shrunk_stages(form: Form, plan: Plan, summary: Summary) -> list[tuple[Form, 
         (dataclasses.replace(form, shrink=share * mean_weight), 0.0, SHRINK_SWEEPS)  # type: ignore[type-var]
         for share in SHRINKS
     ]
+
+
+def relaxed_start(
+    factors: tuple[Array, ...],
+    form: Form,
+    core: tuple[Form, float] | None,
+    plan: Plan,
+    summary: Summary,
+    expired: Callable[[], bool],
+) -> tuple[Array, ...]:
+    """Let components find a direction before a threshold can remove them for having none."""
+    if len(plan.free) < 2 or not plan.solver.revival or not any(m.commits for m in plan.modes):
+        return factors
+    loose = dataclasses.replace(plan, modes=tuple(mode.relaxed() for mode in plan.modes))
+    shrunk = shrunk_stages(form, plan, summary)
+    stage = core[0] if core else shrunk[0][0] if shrunk else form
+    descent = Descent(stage, loose, summary, begin(factors, stage, loose), rough=True)
+    found = rough_descent(descent, 0, RELAXED_TOL, RELAXED_SWEEPS, expired).best.factors
+    return projected(plan, found)
 
 
 def needs_draws(form: Form, plan: Plan, summary: Summary) -> bool:

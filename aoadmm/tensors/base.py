@@ -96,6 +96,10 @@ class Tensor:
         """Return the projection on ``sizes`` directions a mode, or None if this layout has none."""
         return None
 
+    def exact_squares(self, factors: Factors) -> float | None:
+        """Return the squared residual, implicit zeros included, without cancellation, if possible."""
+        return None
+
     def with_zeros_listed(self, reason: str) -> "Tensor":
         """Return a layout whose passes visit the implicit zeros too, or refuse with ``reason``."""
         return self

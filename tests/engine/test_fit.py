@@ -281,3 +281,13 @@ def test_amino_acid_concentrations(shared_data):
     data = scipy.io.loadmat(shared_data / "amino.mat")
     scores = fit(data["X"]).factors[0]
     assert (np.corrcoef(scores.T, data["y"].T)[:3, 3:].max(0) > 0.995).all()
+
+
+def test_a_strong_threshold_does_not_remove_components_that_are_still_random():
+    rng = np.random.default_rng(0)
+    factors = [rng.standard_normal((n, 3)) for n in (40, 30, 30)]
+    factors[1:] = [f / np.linalg.norm(f, axis=0) for f in factors[1:]]
+    tensor, shrunk = build(factors), np.sign(factors[0]) * np.maximum(np.abs(factors[0]) - 0.7, 0)
+    known = ((tensor - build([shrunk, *factors[1:]])) ** 2).sum() / 2 + 0.7 * np.abs(shrunk).sum()
+    model = fit(tensor, constraints={0: prox.L1(0.7), 1: prox.L2Ball(), 2: prox.L2Ball()})
+    assert model.report.objective[-1] <= known

@@ -1,6 +1,6 @@
 """What the sweep asks of a form, and the pass that measures a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from aoadmm.backend.linalg import inner
 from aoadmm.losses import LeastSquares, Loss
 from aoadmm.solver.admm import Subproblem, Warm
 from aoadmm.solver.grams import Gram
-from aoadmm.solver.plan import Mode
+from aoadmm.solver.plan import Mode, Plan
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.products import Factors, Memo, column_sums, model_squares
 
@@ -63,6 +63,14 @@ class Form:
         """Whether a plain sweep should lower the objective, so that extrapolation is of use."""
         return True
 
+    def opening(self, plan: Plan) -> "Form | None":
+        """Return a cheaper form for the first sweeps, with the same loss and `memory`, if any."""
+        return None
+
+    def spent(self, objectives: Sequence[float], rank: int) -> bool:
+        """Say whether an `opening` should hand over, after sweeps with these objectives."""
+        return True
+
     def memory(self, factors: Factors) -> Any:
         """Return what the form keeps between updates, as it is at the start."""
         return None
@@ -79,7 +87,7 @@ class Form:
         squares = at_least(squares + model_squares(factors), 0)
         if self.loss._zero_slope is None:
             return squares / 2, squares
-        return loss + self.loss._zero_slope * column_sums(factors).sum(), squares
+        return at_least(loss + self.loss._zero_slope * column_sums(factors).sum(), 0), squares
 
 
 def _measure(
@@ -100,6 +108,7 @@ def _measure(
     else:
         values = block.weigh(loss.value(block.values, model))
     if skipped:
-        squares = squares - inner(model, model)
-        values = values - (loss._zero_slope or 0) * abs(model)
+        return values.sum() - (loss._zero_slope or 0) * model.sum().real, squares - inner(
+            model, model
+        )
     return values.sum(), squares

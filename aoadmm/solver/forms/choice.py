@@ -14,6 +14,7 @@ from aoadmm.solver.forms.splitting import Splitting
 from aoadmm.solver.plan import Plan
 from aoadmm.solver.summary import Summary
 from aoadmm.tensors.base import Entries, Tensor
+from aoadmm.tensors.sparse import non_zeros_of
 
 # Costs are in GEMM operations. These are an entry's share of an entry-wise pass, an operation
 # on gathered rows of sparse data, and an operation on a stack of small matrices.
@@ -49,6 +50,8 @@ def choose_form(tensor: Tensor, loss: Loss, plan: Plan, summary: Summary) -> For
     squares, name = type(loss) is LeastSquares, type(loss).__name__
     if squares and tensor.complete:
         return Quadratic(tensor, loss, summary.squares)
+    if loss._zero_slope is not None and plan.solver.row_wise:
+        tensor = non_zeros_of(tensor, plan.rank)
     if tensor.implicit_zeros and loss._zero_slope is None:
         tensor = tensor.with_zeros_listed(f"the {name} loss must visit every zero")
     row_wise, smooth = plan.solver.row_wise, defines(loss, "gradient")

@@ -22,6 +22,7 @@ from aoadmm.solver.forms.base import Form, Turn, Update
 from aoadmm.solver.plan import Plan
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.products import Factors, column_sums, others
+from aoadmm.tensors.sparse import Sparse
 
 # A step goes on by this power of its multiplier, taken within a factor of REACH. Above 1 it cycles.
 OVERSHOOT, REACH = 0.9, 4.0
@@ -83,11 +84,16 @@ def _pulls(
     block: Entries, factors: Factors, mode: int, loss: Loss, complete: bool
 ) -> tuple[Array, ...]:
     """Return the gradient's negative part, and with gaps its positive part, both times α."""
-    model, alpha = block.model(factors), 1 / (loss._zero_slope or 1)
-    model += tiny(model) ** 0.5
-    ratio = block.values / model
-    up = block.mttkrp(block.weigh(ratio if alpha == 1 else ratio**alpha), factors, mode)
+    alpha, floor = 1 / (loss._zero_slope or 1), tiny(block.values) ** 0.5
+    tuned = block.pattern.tuned(factors[mode]) if isinstance(block, Sparse) else None
+    if tuned and tuned.mode == mode and alpha == 1:
+        up = tuned.ratio_mttkrp(block.weigh(block.values), factors, floor)
+    else:
+        model = block.model(factors)
+        model += floor
+        ratio = block.values / model
+        up = block.mttkrp(block.weigh(ratio if alpha == 1 else ratio**alpha), factors, mode)
     if complete:
         return (up,)
-    weights = model * 0 + 1 if block.weights is None else block.weights
+    weights = block.values * 0 + 1 if block.weights is None else block.weights
     return up, block.mttkrp(weights, factors, mode)
