@@ -75,7 +75,8 @@ def factorize(
     unlisted : {"zero", "missing"}
         What the entries that a sparse tensor does not list are.
     init : {"auto", "random", "svd"}, CPTensor or (weights, factors)
-        ``"auto"`` is at present a random start. A generated start is first improved on a cheaper
+        ``"auto"`` is random; for counts and large sparse data it seeds each component at an entry.
+        A generated start is first improved on a cheaper
         problem where that saves time. A given one is only made feasible; a factor of None in it
         is generated.
     fixed_modes : modes
@@ -164,6 +165,7 @@ def factorize(
             options = {"init": singular, "n_init": n_init, "tol": tol, "random_state": chosen}
             file = Checkpoint(checkpoint, setup, seed, limits.n_iter_max, **options)
         fit = Fit(setup.problem, limits, file.seed if file else seed, singular)
+        fit.automatic = isinstance(init, str) and init == "auto"
         model = Starts(fit, setup, make_model, callback, bool(verbose), file).best(n_init)
         for message in model_warnings(model):
             warnings.warn(message, stacklevel=2)

@@ -92,7 +92,7 @@ class Descent:
         return self._sound(Scored(tuple(factors), penalty, loss, squares, violation, True))
 
     def _sound(self, model: Scored) -> Scored:
-        """Take the squares again where the share of unlisted zeros has cancelled too many digits."""
+        """Take the squares again where the unlisted zeros' share has cancelled too many digits."""
         tensor, least = self.form.tensor, min(0.01, 1e8 * self.plan.eps) * self.summary.squares
         if not (tensor.implicit_zeros and model.squares < least):
             return model

@@ -11,7 +11,7 @@ import numpy as np
 
 from aoadmm.backend import Array
 from aoadmm.losses import LeastSquares
-from aoadmm.solver import warmup
+from aoadmm.solver import seeding, warmup
 from aoadmm.solver.descent import Descent, Progress, Scored
 from aoadmm.solver.feasibility import make_feasible
 from aoadmm.solver.forms.base import Form
@@ -79,6 +79,9 @@ class Run:
 class Fit:
     """What the starts of one call share."""
 
+    automatic = False
+    """Whether the kind of start is left to the solver."""
+
     def __init__(self, problem: Problem, limits: Limits, seed: int, singular: bool) -> None:
         self.problem, self.limits, self.seed, self.singular = problem, limits, seed, singular
         self.form = choose_form(problem.tensor, problem.loss, problem.plan, problem.summary)
@@ -123,6 +126,7 @@ class Fit:
             given,
             np.random.default_rng([self.seed, 1, number, draw]),
             singular=self.singular and not (number or draw),
+            seeded=self.automatic and seeding.suits(form.tensor, form.loss, plan),
             size=size,
             by_sum=by_sum,
             unseen=problem.unseen,

@@ -10,6 +10,7 @@ from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, is_complex, to_numpy
 from aoadmm.backend.control import compiled
 from aoadmm.solver.plan import Plan
+from aoadmm.solver.seeding import seeded_factors
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.products import Factors, column_sums, model_squares
 
@@ -59,6 +60,7 @@ def first_factors(
     rng: np.random.Generator,
     *,
     singular: bool,
+    seeded: bool = False,
     size: float,
     by_sum: bool,
     unseen: Sequence[np.ndarray | None],
@@ -70,7 +72,9 @@ def first_factors(
     """
     factors, like = list(given), tensor.like
     drawn = [m for m, factor in enumerate(given) if factor is None]
-    for m in drawn:
+    if seeded:
+        factors = [asarray(host, like) for host in seeded_factors(tensor, plan.rank, rng)]
+    for m in () if seeded else drawn:
         host = random_factor(rng, (tensor.shape[m], plan.rank), tensor, plan)
         if singular:
             host = _singular_factor(tensor, m, host, plan, rng)

@@ -97,7 +97,7 @@ class Tensor:
         return None
 
     def exact_squares(self, factors: Factors) -> float | None:
-        """Return the squared residual, implicit zeros included, without cancellation, if possible."""
+        """Return the squared residual, implicit zeros included, with no cancelling, if possible."""
         return None
 
     def with_zeros_listed(self, reason: str) -> "Tensor":
