@@ -99,18 +99,20 @@ class Call:
     def given_start(self, spread: bool = False) -> Any:
         return _start.given(self.init, self.data, self.rank, self.free, spread)
 
-    def solvers_start(self, terms: Mapping[int, Sequence[Constraint]]) -> Any:
+    def solvers_start(
+        self, terms: Mapping[int, Sequence[Constraint]], non_negative: bool = False
+    ) -> Any:
         """Return the caller's start, or one that leaves the free factors to the solver."""
         if not self.generated:
             return self.given_start()
         if not self.fixed:
             return self.init
         factors: list[Any] = [None] * self.order
-        for m, factor in enumerate(self.tensorlys_start()):
+        for m, factor in enumerate(self.tensorlys_start(exact=True, non_negative=non_negative)):
             if m in self.fixed:  # the solver takes a fixed factor as it is, so it is made feasible
                 like, listed = self.data.tensor.like, list(terms.get(m, ()))
                 mode = Mode.of(_combined(listed, factor.shape, like, m), False)
-                factors[m] = mode.project(asarray(abs(factor) if listed else factor, like))
+                factors[m] = mode.project(asarray(factor, like))
         return None, factors
 
     def set_up(

@@ -8,7 +8,7 @@ from aoadmm.decomposition._arguments import number
 from aoadmm.decomposition._call import calling
 from aoadmm.decomposition._estimator import Decomposition
 from aoadmm.decomposition._keywords import Rescaled, terms_of
-from aoadmm.decomposition._unscaled import fit_unscaled
+from aoadmm.decomposition._unscaled import depends_on_path, fit_unscaled
 from aoadmm.inputs.arguments import whole_number
 
 
@@ -56,7 +56,8 @@ def constrained_parafac(
     ----------
     n_iter_max_inner, tol_inner : int, float
         The most ADMM steps in an update, and the residual that ends them. They matter with a
-        penalty, ``normalize`` or ``normalized_sparsity``. Otherwise the solver chooses.
+        penalty, ``normalize``, ``normalized_sparsity`` or ``hard_sparsity``, under which the fit
+        takes the same steps as tensorly's. Otherwise the solver chooses.
     tol_outer : float or None
         As ``tol`` in `parafac`.
     non_negative : bool
@@ -124,12 +125,17 @@ def constrained_parafac(
     ) as call:
         terms = terms_of(keywords, call)
         free_terms = [term for mode in call.free for term in terms[mode]]
-        if any(not term.hard or isinstance(term, Rescaled) for term in free_terms):
+        if any(map(depends_on_path, free_terms)):
             model = fit_unscaled(call, terms, steps, inner_tol)
         else:
             hard = {mode: [term for term in listed if term.hard] for mode, listed in terms.items()}
             setup = call.set_up(hard, call.solvers_start(hard))
             model = call.solved(setup, call.fit(setup))
+        # A saved model can name only public constraints, and new slices must not be rescaled.
+        public = (
+            [t for t in listed if not isinstance(t, Rescaled)] for listed in model.constraints
+        )
+        model.constraints = tuple(map(tuple, public))
         return (model, call.errors_of(model)) if return_errors else model
 
 

@@ -63,8 +63,12 @@ class TensorlyFit(Fit):
 
     def start(self, number: int) -> Run:
         if self.warm and self.limits.n_iter_max and self.problem.plan.free:
-            return Run(self._warmed(self._first_factors(number, False)))
+            return Run(self._best_draw(number, self._warmed(self._first_factors(number, False))))
         return super().start(number)
+
+    def _first_factors(self, number: int, generated: bool, draw: int = 0) -> tuple[Array, ...]:
+        # A further draw must not repeat the given start, which only start 0 makes use of.
+        return super()._first_factors(number + bool(draw), generated, draw)
 
     def error(self, squares: float) -> float:
         return math.sqrt(squares / (self.problem.summary.squares or 1.0))

@@ -89,7 +89,11 @@ def trim(fit: TensorlyFit, run: Run, count: int) -> Run:
         runs = [(fit, run)]
         if count <= MOST_CLIPPED * problem.summary.count:
             clipped, rule = _clipped(problem, tensor, count), fit.criterion
-            other = TensorlyFit(clipped, fit.limits, fit.seed, False, criterion=rule, warm=fit.warm)
+            if fit.warm:  # a start that was generated from the data is led by its spikes
+                modes = zip(problem.given, problem.plan.modes, strict=True)
+                given = tuple(factor if mode.fixed else None for factor, mode in modes)
+                clipped = dataclasses.replace(clipped, given=given)
+            other = TensorlyFit(clipped, fit.limits, fit.seed, fit.singular, criterion=rule)
             runs.append((other, other.start(0)))
         starts += [each.completed(begun).progress.best.factors for each, begun in runs]
     fit.form, fit.orthogonal = Trimmed(fit.form, count, tensor, problem.loss), 0

@@ -23,15 +23,23 @@ from aoadmm.backend.linalg import inner
 from aoadmm.decomposition._call import Call
 from aoadmm.decomposition._fit import TensorlyFit
 from aoadmm.decomposition._keywords import Rescaled
-from aoadmm.decomposition._start import column_norms
-from aoadmm.prox import Constraint
+from aoadmm.decomposition._start import column_norms, sized
+from aoadmm.prox import Cardinality, Constraint, NonNegative
 from aoadmm.prox._builtin import Builtin
 from aoadmm.solver.descent import Descent
 from aoadmm.solver.fit import Run
 from aoadmm.solver.forms.base import Turn, Update
 from aoadmm.solver.forms.quadratic import Quadratic
 from aoadmm.solver.options import Solver
+from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.products import Factors
+
+HASTY = "stopped as tensorly does, on primal residuals below tol_outer; tol_outer=0 goes on"
+
+
+def depends_on_path(term: Constraint) -> bool:
+    """Say whether other steps than tensorly's would end at another model, and maybe a worse one."""
+    return not term.hard or isinstance(term, Rescaled | Cardinality)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,27 +115,35 @@ class Stepwise(Quadratic):
 
 
 class UnscaledFit(TensorlyFit):
-    def __init__(self, *args: Any, **options: Any) -> None:
+    def __init__(self, *args: Any, hasty: bool, **options: Any) -> None:
+        """A ``hasty`` fit also stops on small primal residuals, even while its error falls."""
         super().__init__(*args, **options)
-        form = self.form
+        form, self.hasty = self.form, hasty
         if type(form) is Quadratic:
-            self.form = Stepwise(
-                **{f.name: getattr(form, f.name) for f in dataclasses.fields(form)}
-            )
+            fields = {field.name: getattr(form, field.name) for field in dataclasses.fields(form)}
+            self.form = Stepwise(**fields)
 
-    def _first_factors(self, number: int, generated: bool) -> tuple[Array, ...]:
+    def _first_factors(self, number: int, generated: bool, draw: int = 0) -> tuple[Array, ...]:
         if self.limits.n_iter_max:  # ADMM needs no feasible start, and tensorly makes none
             return self.problem.given
-        return super()._first_factors(number, generated)
+        return super()._first_factors(number, generated, draw)
 
     def _settled(self, run: Run, descent: Descent) -> str:
-        tol = self.criterion.tol
         if self._flat(run, 1):
             return self.criterion.reason
-        judged = tol and len(run.squares) > 1 and isinstance(self.form, Stepwise)
-        if judged and float(run.progress.state.memory) < tol:
-            return f"converged: the primal residuals of ADMM are below tol={tol:g}"
-        return ""
+        judged = self.hasty and len(run.squares) > 1
+        return HASTY if judged and float(run.progress.state.memory) < self.criterion.tol else ""
+
+    def finish(self, run: Run) -> None:
+        super().finish(run)
+        run.converged = run.converged and run.reason != HASTY
+
+
+def _tensorly_takes(call: Call, terms: dict[int, list[Constraint]]) -> bool:
+    """Say whether tensorly has an answer to this call, with which ours has to agree."""
+    tensor = call.data.tensor
+    keywords = (sum(term != Rescaled(by_peak=False) for term in each) for each in terms.values())
+    return isinstance(tensor, Dense) and tensor.complete and max(keywords) <= 1
 
 
 @compiled
@@ -158,9 +174,14 @@ def fit_unscaled(
     call: Call, terms: dict[int, list[Constraint]], steps: int, inner_tol: float
 ) -> Factorization:
     splits = {mode: _splits(listed, call, mode) for mode, listed in terms.items()}
+    copying = _tensorly_takes(call, terms)
     if call.generated:
-        factors = enumerate(call.tensorlys_start(exact=True))
-        start = None, [_through(splits[m], asarray(f, call.data.tensor.like)) for m, f in factors]
+        tensor, drawn = call.data.tensor, call.tensorlys_start(exact=True)
+        if not copying:  # clipping singular vectors, as tensorly would, often kills components
+            drawn = [abs(f) if NonNegative() in terms[m] else f for m, f in enumerate(drawn)]
+        if not (call.singular or isinstance(tensor, Dense)):  # it may be far too large for these
+            drawn = sized(drawn, call.free[0], call.data)
+        start = None, [_through(splits[m], asarray(f, tensor.like)) for m, f in enumerate(drawn)]
     else:
         start = call.given_start(spread=True)
     solver = Solver(
@@ -174,6 +195,11 @@ def fit_unscaled(
     setup = call.set_up(splits, start, solver)
     plan = dataclasses.replace(setup.problem.plan, valued=False)
     setup = dataclasses.replace(setup, problem=dataclasses.replace(setup.problem, plan=plan))
-    model = call.solved(setup, call.fit(setup, UnscaledFit))
+    model = call.solved(setup, call.fit(setup, UnscaledFit, hasty=copying))
     model.constraints = _true_terms(terms, model, call)
+    if call.data.summary.squares and not column_norms(model.factors).all(0).any():
+        call.notes.append(
+            "the penalties have shrunk the model to 0; lower them, or use aoadmm.factorize, "
+            "where a penalty's strength does not grow with the other factors"
+        )
     return model
