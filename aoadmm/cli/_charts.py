@@ -101,14 +101,14 @@ def curve(
     """Draw values against numbers or dates. Values that are not finite are left out."""
     dated = labels.dtype.kind == "M"
     x = labels.astype(np.int64).astype(float) if dated else labels.astype(float)
-    log = log and (y > 0).all() and y.max() > 100 * y.min()
+    log = log and bool(0 < 100 * y.min() < y.max())
     order = np.argsort(x, kind="stable")
     order = order[np.isfinite(x[order]) & np.isfinite(y[order])]
     if not len(order):
         return _svg([_text(WIDTH / 2, HEIGHT / 2, "not defined", "middle")], description)
     x, y = x[order], np.log10(y[order]) if log else y[order]
     across = _Axis.around(x, LEFT, WIDTH - RIGHT)
-    up = _Axis.around(np.append(y, 0) if zero else y, HEIGHT - BOTTOM, TOP)
+    up = _Axis.around(np.append(y, 0) if zero and not log else y, HEIGHT - BOTTOM, TOP)
     if dated:
         x_ticks = list(zip(x[[0, -1]], label_texts(labels[order[[0, -1]]]), strict=True))
     else:

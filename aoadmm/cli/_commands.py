@@ -71,10 +71,10 @@ def _show_files(job: Job, args: Namespace, *more: str) -> None:
 
 
 def _fit_until_stopped(job: Job, args: Namespace, stop: Interruption) -> Factorization:
-    options = job.options | {"callback": stop, "checkpoint": args.checkpoint}
+    options = dict(job.options, checkpoint=args.checkpoint)
     try:
         with handling(stop.on_signal):
-            model = factorize(job.placed, args.rank, **options)
+            model = factorize(job.placed, args.rank, callback=stop, **options)
     except KeyboardInterrupt:
         if stop.best is None:
             raise

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from html import escape
+from pathlib import Path
 
 import numpy as np
 
@@ -50,8 +51,8 @@ def _figures(figures: Iterable[tuple[str, str]]) -> str:
     return f'<div class="charts">{"".join(shown)}</div>'
 
 
-def _curve(caption: str, x: np.ndarray, y: Iterable[float], log: bool = True) -> tuple[str, str]:
-    return caption, _charts.curve(x, np.array(y, float), caption, log=log)
+def _curve(caption: str, x: np.ndarray, y: Iterable[float], **axis: bool) -> tuple[str, str]:
+    return caption, _charts.curve(x, np.array(y, float), caption, **axis)
 
 
 def _items(texts: Iterable[str], style: str) -> str:
@@ -114,8 +115,8 @@ def _convergence_and_fit(job: Job, model: Factorization) -> str:
     report = model.report
     sweeps = np.arange(len(report.errors)) + min(1, report.n_iter)
     figures = [
-        _curve("Objective by sweep", sweeps, report.objective),
-        _curve("Relative error by sweep", sweeps, report.errors),
+        _curve("Objective by sweep", sweeps, report.objective, log=True),
+        _curve("Relative error by sweep", sweeps, report.errors, log=True),
     ]
     if (sample := _sample(job)) and len(sample[1]):
         fitted, values = on_host(model.predict(sample[0])), on_host(sample[1])
@@ -142,9 +143,11 @@ def _ranks(selection: RankSelection) -> str:
         for row in table.tolist()
     )
     figures = (
-        _curve("Held-out error by rank", table["rank"], table["held_out_error"]),
-        _curve("Core consistency by rank", table["rank"], table["core_consistency"], log=False),
-        _curve("Agreement between starts by rank", table["rank"], table["agreement"], log=False),
+        _curve(
+            "Held-out error by rank", table["rank"], table["held_out_error"], log=True, zero=True
+        ),
+        _curve("Core consistency by rank", table["rank"], table["core_consistency"], zero=True),
+        _curve("Agreement between starts by rank", table["rank"], table["agreement"], zero=True),
     )
     return (
         f"<h2>Choice of rank</h2><p>{escape(in_flags(selection.reason))}</p>"
@@ -156,7 +159,7 @@ def page(
     job: Job, model: Factorization, warned: list[str], selection: RankSelection | None = None
 ) -> str:
     data = job.data
-    title = escape(f"{job.title}: rank {model.rank}")
+    title = escape(f"{Path(job.title).name or job.title}: rank {model.rank}")
     summary = "".join(f"<dt>{k}</dt><dd>{escape(v)}</dd>" for k, v in facts(job, model).items())
     unfinished = [] if model.report.converged else ["The fit has not converged; see its outcome."]
     return "\n".join(

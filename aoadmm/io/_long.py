@@ -217,7 +217,7 @@ def _parquet_events(wanted: Sequence[str], order: int, request: Request) -> Even
 def _settle_blanks(events: Events, request: Request) -> None:
     """Deal with the rows that lack a label."""
     blanks = np.array([column.is_among({""}) for column in events.columns])
-    empty = blanks.all(0)
+    empty = np.logical_and.reduce(blanks)
     if isinstance(events.cells, list):
         empty[empty] = [not events.cells[row].strip() for row in np.flatnonzero(empty)]
     elif events.cells is not None:
@@ -225,7 +225,7 @@ def _settle_blanks(events: Events, request: Request) -> None:
     if empty.any():
         events.keep(~empty)
         blanks = blanks[:, ~empty]
-    if not (lacking := blanks.any(0)).any():
+    if not (lacking := np.logical_or.reduce(blanks)).any():
         return
     first = int(lacking.argmax())
     line, name = int(events.lines[first]), events.columns[int(blanks[:, first].argmax())].name

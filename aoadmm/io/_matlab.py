@@ -13,6 +13,7 @@ from aoadmm._extras import require
 from aoadmm.io._arrays import NUMERIC_KINDS, Variable, choose, streams, with_axes
 from aoadmm.io._dataset import Dataset, shape_text
 from aoadmm.io._entries import from_sparse
+from aoadmm.io._matlab_check import check_structure
 from aoadmm.io._request import Request
 from aoadmm.io._stores import is_hdf5
 
@@ -59,6 +60,7 @@ def _numeric(name: str, shape: tuple[int, ...], sparse: bool, request: Request) 
 
 
 def _classic(request: Request) -> Iterator[Variable]:
+    check_structure(request.path)
     with open(request.path, "rb") as file:
         listed = scipy.io.whosmat(file)
     for name, shape, kind in listed:

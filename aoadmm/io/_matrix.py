@@ -65,7 +65,9 @@ def _table_rows(rows: list[Row], request: Request) -> tuple[list[Row], int]:
         )
 
     def heads(cells: list[str]) -> bool:
-        return used_width(cells) == width and (not cells[0].strip() or all(map(_is_text, cells)))
+        if used_width(cells) != width or _is_units(cells):
+            return False
+        return not cells[0].strip() or all(map(_is_text, cells))
 
     start = 0
     if request.header is None and request.labels not in ("rows", "none"):
@@ -81,22 +83,32 @@ def _table_rows(rows: list[Row], request: Request) -> tuple[list[Row], int]:
     rows = rows[start : start + 1] + [
         row for row in rows[start + 1 :] if not is_comment(row[1]) or used_width(row[1]) > 1
     ]
-    end = len(rows)
-    while end > 2 and _is_footer(rows[end - 1], rows[end - 2][0], length - margin):
-        end -= 1
-    if end < len(rows):
+    if len(rows) > 2 and _is_units(rows[1][1]):
+        request.note(f"skipped line {rows.pop(1)[0]}, below the header, as units")
+    if (end := _footer_start(rows, length - margin)) < len(rows):
         request.warn(f"skipped the text from line {rows[end][0]} on, {quoted(rows[end][1][0])}")
     return rows[:end], width
 
 
-def _is_footer(row: Row, above: int, length: int) -> bool:
-    line, cells = row
-    if not _is_text(cells[0]):
-        return False
-    apart = line > above + 1
-    if len(cells) < length:
-        return not any(map(is_number, cells[1:])) and (apart or " " in cells[0].strip())
-    return apart and used_width(cells) == 1 and " " in cells[0].strip()
+def _is_units(cells: list[str]) -> bool:
+    """Units have no row label and, unlike column labels, repeat."""
+    unlabelled = is_missing(cells[0]) and cells[0].strip().upper() != "NA"
+    return unlabelled and not any(map(is_number, cells)) and len(set(cells[1:])) < len(cells) - 1
+
+
+def _footer_start(rows: list[Row], length: int) -> int:
+    """Return where remarks begin below the table. A row that was cut short is not one."""
+    start = len(rows)
+    for place in range(len(rows) - 1, 1, -1):
+        line, cells = rows[place]
+        used = used_width(cells)
+        if not _is_text(cells[0]) or used > (2 if len(cells) < length - 1 else 1):
+            break
+        apart, prose = line > rows[place - 1][0] + 1, used == 1 and " " in cells[0].strip()
+        # At full length it could be a row of gaps, so it must show both signs.
+        if (apart or prose) if len(cells) < length else (apart and prose):
+            start = place
+    return start
 
 
 def _which_labels(rows: list[Row], request: Request) -> str:
@@ -153,9 +165,21 @@ def _axis(
                 line,
             )
         seen.add(text)
-    if texts[-1].casefold() in TOTALS:
-        request.warn(f"the {kind} {quoted(texts[-1])} was read as data; remove it if it is a total")
     return labels
+
+
+def _without_total(
+    values: np.ndarray, cells: list[str], kind: str, request: Request
+) -> tuple[np.ndarray, list[str]]:
+    """Drop the last row if it is called a total and is one."""
+    if len(values) < 2 or (name := tidy(cells[-1])).casefold() not in TOTALS:
+        return values, cells
+    rounding = 0.01 * np.nansum(np.abs(values[:-1]), axis=0)
+    if (np.abs(np.nansum(values[:-1], axis=0) - values[-1]) > rounding).any():
+        request.warn(f"kept the {kind} {quoted(name)} as data, as it is not the sum of the others")
+        return values, cells
+    request.warn(f"skipped the {kind} {quoted(name)}, which is the sum of the others")
+    return values[:-1], cells[:-1]
 
 
 def read_matrix(request: Request) -> Dataset:
@@ -183,10 +207,13 @@ def read_matrix(request: Request) -> Dataset:
     cells = [cell for _, row in rows for cell in row[left:]]
     advice = f"leave a missing value empty or write NA, or, {LONG_TABLE}"
     values = numbers(cells, table.delimiter, lambda n: lines[n // columns], request, advice)
+    values = values.reshape(len(rows), columns)
     labels: list[np.ndarray | None] = [None, None]
     if left:
-        labels[0] = _axis([row[0] for _, row in rows], lines, "row", table.delimiter, request)
+        values, side = _without_total(values, [row[0] for _, row in rows], "row", request)
+        labels[0] = _axis(side, lines[: len(side)], "row", table.delimiter, request)
     if header:
-        above = [header[0]] * columns
-        labels[1] = _axis(header[1][left:], above, "column", table.delimiter, request)
-    return Dataset(values.reshape(len(rows), columns), ("row", "column"), tuple(labels))
+        values, top = _without_total(values.T, header[1][left:], "column", request)
+        labels[1] = _axis(top, [header[0]] * len(top), "column", table.delimiter, request)
+        values = values.T
+    return Dataset(np.ascontiguousarray(values), ("row", "column"), tuple(labels))

@@ -23,7 +23,7 @@ def _text(request: Request) -> str:
     blocks = []
     with open_text(request) as file:
         while block := file.read(BLOCK):
-            blocks.append(block.lower().replace(END_OF_FILE, ""))
+            blocks.append(block.lower().replace(END_OF_FILE, "").replace("\xa0", " "))
             request.check_memory(6 * BLOCK * len(blocks), "the text read so far")
     return "".join(blocks) + "\n"
 

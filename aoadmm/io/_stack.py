@@ -20,7 +20,8 @@ _PROSE = ("readme", "license", "licence", "notes")
 
 def matrix_files(request: Request) -> list[Path]:
     """Return the tables in a folder, and say what else is there."""
-    files, others = [], []
+    files: list[Path] = []
+    others: list[Path] = []
     for path in sorted(request.path.iterdir(), key=lambda path: natural_key(path.name)):
         # Hidden files, and the lock files that Excel puts beside an open workbook.
         if path.name.startswith((".", "~$")) or path.is_dir():

@@ -100,12 +100,21 @@ def _undecodable_line(request: Request, encoding: str) -> int | None:
             request.check_memory(TEXT_OVERHEAD * size, "the text read so far")
 
 
+def _mostly_utf8(request: Request) -> bool:
+    """Tell UTF-8 with a stray byte from a code page, whose accents are seldom valid UTF-8."""
+    with open_bytes(request) as file:
+        text = file.read(BLOCK).decode(errors="replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
+
+
 def checked_encoding(request: Request) -> str:
     """Return an encoding in which the whole file can be read."""
     marked = marked_encoding(request)
     line = _undecodable_line(request, marked or "utf-8")
     if line is None:
         return marked or "utf-8"
+    if marked is None and _mostly_utf8(request):
+        raise request.error("a byte here is not UTF-8, though others are; see --encoding", line)
     if marked is None and _undecodable_line(request, "cp1252") is None:
         request.warn(
             f"line {line} is not UTF-8, so the file was read as Windows-1252; "

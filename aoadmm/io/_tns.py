@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
 from typing import TextIO
@@ -26,6 +26,8 @@ LARGEST_INDEX = 2**53
 _COMMENT = re.compile(r"#.*|^\s*%.*")
 
 Line = tuple[int, list[str]]
+Parsed = tuple[list[np.ndarray], np.ndarray]
+"""Each mode's indices, and the values."""
 
 
 def _fields(line: str) -> list[str]:
@@ -36,28 +38,29 @@ def _fields(line: str) -> list[str]:
     return fields
 
 
-def _blocks(file: TextIO, request: Request, skip: int) -> Iterator[tuple[int, list[str]]]:
-    """Yield lists of the lines after line ``skip``, each with the number of its first."""
+def _blocks(file: TextIO, request: Request, skip: int) -> Iterator[tuple[int, str]]:
+    """Yield runs of whole lines after line ``skip``, each with the number of its first."""
     first = 1
     while block := file.read(BLOCK):
         if not block.endswith("\n"):
             block += file.readline(LONGEST_LINE)
-        lines = block.removesuffix("\n").split("\n")
+        count = block.count("\n")
         if len(block) >= LONGEST_LINE:
-            raise request.error("the line is too long for a .tns file", first + len(lines) - 1)
-        if (skipped := max(0, skip + 1 - first)) < len(lines):
-            yield first + skipped, lines[skipped:] if skipped else lines
-        first += len(lines)
+            raise request.error("the line is too long for a .tns file", first + count)
+        if (skipped := max(0, skip + 1 - first)) <= count:
+            yield first + skipped, block.split("\n", skipped)[-1]
+        first += count
 
 
-def _split(first: int, lines: list[str]) -> Iterator[Line]:
-    return ((n, fields) for n, line in enumerate(lines, first) if (fields := _fields(line)))
+def _split(first: int, block: str) -> Iterator[Line]:
+    lines = enumerate(block.split("\n"), first)
+    return ((place, fields) for place, line in lines if (fields := _fields(line)))
 
 
-def _lines(request: Request, skip: int = 0) -> Iterator[Line]:
+def _lines(request: Request, skip: int = 0) -> Generator[Line, None, None]:
     with open_text(request) as file:
-        for first, lines in _blocks(file, request, skip):
-            yield from _split(first, lines)
+        for first, block in _blocks(file, request, skip):
+            yield from _split(first, block)
 
 
 def _line_at(request: Request, skip: int, entry: int) -> int:
@@ -90,7 +93,7 @@ def _values(rows: list[Line], request: Request) -> np.ndarray:
     return numbers(cells, " ", line_at, request, "write a missing value as NaN")
 
 
-def _careful_block(rows: list[Line], order: int, request: Request) -> tuple[np.ndarray, np.ndarray]:
+def _careful_block(rows: list[Line], order: int, request: Request) -> Parsed:
     for place, fields in rows:
         if len(fields) != order + 1:
             raise request.error(
@@ -108,41 +111,81 @@ def _careful_block(rows: list[Line], order: int, request: Request) -> tuple[np.n
         place, fields = rows[int(valid.argmin())]
         found = quoted(" ".join(fields[:-1]))
         raise request.error(f"indices must be whole, from 0 to 2^53, but found {found}", place)
-    return indices, values
+    return list(indices.T), values
 
 
 def _valid_indices(indices: np.ndarray) -> np.ndarray:
     return ((indices >= 0) & (indices < LARGEST_INDEX) & (indices == np.floor(indices))).all(1)
 
 
-def _quick_block(lines: list[str], order: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Parse clean lines at the speed of C. Return None for any others."""
+def _arrow_block(block: str, order: int) -> Parsed | None:
+    """Parse lines that have one delimiter and no comment. Return None for any others.
+
+    This is three times as fast as NumPy's parser and, unlike pandas', rounds correctly.
+    """
+    try:
+        import pyarrow
+        from pyarrow import csv
+    except ImportError:
+        return None
+    line = block[: block.find("\n")]
+    delimiter = next((mark for mark in "\t, " if mark in line), " ")
+    if line.endswith(delimiter):
+        block = block.replace(f"{delimiter}\n", "\n")
+    types = {str(mode): pyarrow.uint32() for mode in range(order)} | {"value": pyarrow.float64()}
+    try:
+        table = csv.read_csv(
+            pyarrow.py_buffer(block.encode()),
+            csv.ReadOptions(column_names=list(types), use_threads=False, block_size=2 * BLOCK),
+            csv.ParseOptions(delimiter=delimiter, quote_char=False),
+            csv.ConvertOptions(column_types=types, null_values=[]),
+        )
+    except pyarrow.ArrowInvalid:
+        return None
+    # By way of the buffers, as to_numpy would import pandas.
+    *indices, values = (
+        np.frombuffer(column.combine_chunks().buffers()[1], kind, len(table))
+        for column, kind in zip(table.columns, [np.uint32] * order + [np.float64], strict=True)
+    )
+    return None if np.isinf(values).any() else (indices, values)
+
+
+def _numpy_block(block: str, order: int) -> Parsed | None:
+    """Parse lines of plain numbers, with any spacing and comments. Return None for any others."""
     for index_type in (np.uint32, np.float64):
         layout = np.dtype([("indices", index_type, (order,)), ("value", np.float64)])
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):  # only comments
                 warnings.simplefilter("error", DeprecationWarning)  # NumPy 2.0 truncates 1.5 to 1
-                table = np.loadtxt(lines, layout, ndmin=1)
+                table = np.loadtxt(block.split("\n"), layout, ndmin=1)
         except (ValueError, DeprecationWarning):
             continue
         valid = index_type is np.uint32 or _valid_indices(table["indices"]).all()
         if valid and not np.isinf(table["value"]).any():
-            return table["indices"], table["value"]
+            return list(table["indices"].T), table["value"]
     return None
+
+
+def _parsed(first: int, block: str, order: int, request: Request) -> Parsed:
+    """Try the parsers from the fastest to the most patient, which also names the faulty line."""
+    found = None
+    if request.decimal != ",":
+        if len(block) > BLOCK / 2:  # or importing pyarrow takes longer than it saves
+            found = _arrow_block(block, order)
+        found = found or _numpy_block(block, order)
+    return found or _careful_block(list(_split(first, block)), order, request)
 
 
 def _entries(request: Request, skip: int, order: int) -> tuple[Coords, np.ndarray]:
     """Return the indices, as the file has them, and the values of the lines after ``skip``."""
     columns: list[list[np.ndarray]] = [[np.empty(0, np.int32)] for _ in range(order)]
     parts, count = [np.empty(0)], 0
-    quick = request.decimal != ","
     with open_text(request) as file:
-        for first, lines in _blocks(file, request, skip):
-            block = _quick_block(lines, order) if quick else None
-            indices, values = block or _careful_block(list(_split(first, lines)), order, request)
-            index_type = np.int32 if indices.max(initial=0) < 2**31 - 1 else np.int64
-            for mode, column in enumerate(columns):
-                column.append(indices[:, mode].astype(index_type))
+        for first, block in _blocks(file, request, skip):
+            coords, values = _parsed(first, block, order, request)
+            for column, indices in zip(columns, coords, strict=True):
+                small = indices.max(initial=0) < 2**31 - 1
+                column.append(indices.astype(np.int32 if small else np.int64))
             parts.append(values.copy())
             count += len(values)
             request.check_memory(2 * count * (4 * order + 8), "the entries read so far", first)
@@ -203,7 +246,8 @@ def _dense_values(request: Request, skip: int, shape: tuple[int, ...]) -> np.nda
     size, parts, count, last = math.prod(shape), [np.empty(0)], 0, skip
     request.check_memory(2 * 8 * size, f"a tensor of shape {shape_text(shape)}", skip)
     with open_text(request) as file:
-        for first, lines in _blocks(file, request, skip):
+        for first, block in _blocks(file, request, skip):
+            lines = block.replace(END_OF_FILE, "").removesuffix("\n").split("\n")
             # A decimal comma in a line's only field must not split it.
             rows = [(n, line.partition("#")[0].split()) for n, line in enumerate(lines, first)]
             parts.append(_values(rows, request))
@@ -300,7 +344,7 @@ def _is_title(fields: list[str], width: int) -> bool:
 
 
 def read_tns(request: Request) -> Dataset:
-    with request.parsing("a .tns file"), closing(_lines(request)) as lines:  # type: ignore[type-var]
+    with request.parsing("a .tns file"), closing(_lines(request)) as lines:
         head = list(itertools.islice(lines, HEAD_LINES))
         if not head:
             raise request.error("there are no entries in it")
