@@ -1,8 +1,8 @@
 """Arrays that are read in chunks, with their masks and weights."""
 
 import dataclasses
-import functools
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +15,11 @@ from aoadmm.inputs.survey import survey
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.chunked import Chunked
 from aoadmm.tensors.chunked_dask import dask_source
-from aoadmm.tensors.chunked_sources import Local, Region, Scratch, Source, corner, regions_of
+from aoadmm.tensors.chunked_sources import Region, Source, corner
 
 
 def _is_dask(array: Any) -> bool:
-    return hasattr(array, "__dask_graph__") and hasattr(array, "chunks")
+    return (module := sys.modules.get("dask.array")) is not None and isinstance(array, module.Array)
 
 
 def recognises(tensor: Any) -> bool:
@@ -112,8 +112,7 @@ def _source(arrays: list[Any]) -> Source:
     if any(map(_is_dask, arrays)):
         is_sparse = sparse.backend_of(getattr(tensor, "_meta", None)) is not None
         return dask_source([_as_dask(array, chunks) for array in arrays], is_sparse)
-    scratch = Scratch.for_streaming(math.prod(tensor.shape) * tensor.dtype.itemsize)
-    return Local(regions_of(chunks), functools.partial(stores.reading, arrays), scratch)
+    return stores.streamed(arrays, chunks)
 
 
 def convert(tensor: Any, mask: Any, entry_weights: Any, unlisted: str) -> Tensor:

@@ -2,16 +2,16 @@
 
 import math
 import mmap
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from aoadmm.tensors.chunked_sources import Region
+from aoadmm.tensors.chunked_sources import Local, Region, Scratch, regions_of
 
 # A read takes about 1/PIECES of the data, within these limits on its bytes. Larger reads have less
-# overhead, and each thread holds one with its temporaries.
+# overhead, and a pass holds up to three, with their temporaries.
 PIECES, LEAST_READ, MOST_READ = 32, 2**20, 2**25
 
 
@@ -44,20 +44,26 @@ def _stored_chunk(array: Any) -> Sequence[int]:
     return (1,) * len(array.shape)
 
 
-def part_of(array: Any, region: Region) -> Any:
+def _part_of(array: Any, region: Region) -> Any:
     """Return the entries in ``region`` of an array that broadcasts against the tensor."""
     own = region[len(region) - len(array.shape) :]
     pairs = zip(own, array.shape, strict=True)
     return array[tuple(rows if n > 1 else slice(None) for rows, n in pairs) or ...]
 
 
-@contextmanager
-def reading(arrays: Sequence[Any], region: Region) -> Iterator[tuple[Any, ...]]:
-    """Yield each array's part. Pages of a mapped file are given back afterwards."""
-    parts = tuple(part_of(array, region) for array in arrays)
-    yield parts
-    for part in parts:
-        _release(part)
+def streamed(arrays: Sequence[Any], chunks: Sequence[Sequence[int]]) -> Local:
+    """Return the source for a tensor, followed by any arrays that broadcast against it."""
+
+    def read(region: Region) -> tuple[Any, ...]:
+        return tuple(_part_of(array, region) for array in arrays)
+
+    def release(parts: tuple[Any, ...]) -> None:
+        for part in parts:
+            _release(part)
+
+    scratch = Scratch.for_streaming(math.prod(arrays[0].shape) * arrays[0].dtype.itemsize)
+    slow = not all(isinstance(array, np.ndarray) for array in arrays)
+    return Local(regions_of(chunks), read, scratch, release, read_ahead=slow)
 
 
 def _release(part: Any) -> None:

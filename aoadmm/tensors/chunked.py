@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import conj
-from aoadmm.tensors.base import Tensor
+from aoadmm.backend.arrays import abs2, conj
+from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.chunked_sources import Prepare, Ready, Region, Scratch, Source, bytes_in, corner
 from aoadmm.tensors.chunked_sums import Sums
 from aoadmm.tensors.compressed import Compressed
@@ -138,6 +138,9 @@ class Chunked(Divided):
         sums = self._pass(_normal_equations, factors, mode, weighted.steps[len(self.steps) :])
         return sums[0], sums[1]
 
+    def exact_squares(self, factors: Factors) -> float | None:
+        return float(self._pass(_exact_squares, factors)[0]) if self.implicit_zeros else None
+
     def every_mttkrp(self, factors: Factors) -> Sequence[Array]:
         return self._pass(_every_mttkrp, factors).in_order()
 
@@ -214,6 +217,14 @@ def _peak(block: Tensor, region: Region, _: Scratch) -> Sums:
 def _find(block: Tensor, region: Region, _: Scratch, wrong: Callable[[Array], Array]) -> Sums:
     count, first = block.find(wrong)
     return Sums().note((count, shifted(first, region))) if count else Sums()
+
+
+def _exact_squares(block: Entries, region: Region, _: Scratch, factors: Factors) -> Sums:
+    cut = _cut(factors, region)
+    squares = block.exact_squares(cut)
+    if squares is None:  # a dense chunk among sparse ones
+        squares = float(abs2(block.model(cut) - block.values).sum())
+    return Sums().put(0, squares)
 
 
 def _mttkrp(block: Tensor, region: Region, _: Scratch, factors: Factors, mode: int) -> Sums:

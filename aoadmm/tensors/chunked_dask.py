@@ -1,10 +1,12 @@
 """Passes over Dask arrays. Dask schedules them, and repeats what a lost worker took with it."""
 
 import functools
+import math
 import sys
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 import numpy as np
@@ -82,8 +84,8 @@ class _Job(_Opaque):
 class Lazy(Source):
     """Chunks that each pass computes afresh, in the very task that visits them."""
 
-    def __init__(self, arrays: Sequence[Any], client: Any) -> None:
-        self.arrays, self.client = arrays, client
+    def __init__(self, arrays: Sequence[Any], client: Any, is_sparse: bool) -> None:
+        self.arrays, self.client, self.is_sparse = arrays, client, is_sparse
         self.regions = regions_of(arrays[0].chunks)
         self.edges = [[rows for (rows,) in regions_of([lengths])] for lengths in arrays[0].chunks]
         self.scratch = Scratch.for_streaming(arrays[0].nbytes)
@@ -115,7 +117,10 @@ class Lazy(Source):
         return get({**graph, job: _Job(visit, self.edges, self.scratch)}, result)
 
     def settled(self, prepare: Prepare, size: int, converts: bool) -> Source:
-        return self if self.client else super().settled(prepare, size, converts)
+        if self.client is None:
+            return super().settled(prepare, size, converts)
+        source = dask_source(self.arrays, self.is_sparse)  # more workers may have joined by now
+        return self if isinstance(source, Lazy) else source.settled(prepare, size, converts)
 
 
 def _visit_all(regions: Sequence[Region], visit: Visit, scratch: Scratch, *chunks: Any) -> Sums:
@@ -135,6 +140,7 @@ class Held(Source):
         self.scratch = Scratch()
         self._scratches: dict[str, Any] = {}
         self._workers: dict[str, Any] = {}
+        self._results: list[Any] = []
 
     def _placement(self) -> dict[str, list[int]]:
         """Return the chunks that each worker holds now."""
@@ -156,9 +162,11 @@ class Held(Source):
         if worker not in self._workers:
             self._workers |= _workers_of(self.client)
         about = self._workers.get(worker, {})
-        size = self.size * len(numbers) / len(self.futures)
-        least = size / (TASK_SHARE * (about.get("memory_limit") or memory_limit()))
-        count = min(len(numbers), about.get("nthreads", 1) * max(1, int(np.ceil(least))))
+        threads, memory = about.get("nthreads", 1), about.get("memory_limit") or memory_limit()
+        load = self.size * len(numbers) / len(self.futures) / memory
+        # Chunks that were spilled to disk come back for all the threads at once.
+        rounds = load / TASK_SHARE / (threads if load <= KEPT_SHARE else 1)
+        count = min(len(numbers), threads * max(1, math.ceil(rounds)))
         return [part.tolist() for part in np.array_split(numbers, count)]
 
     def _scratch(self, worker: str) -> Any:
@@ -168,6 +176,15 @@ class Held(Source):
         return self._scratches[worker]
 
     def run(self, visit: Visit) -> Sums:
+        try:
+            return self._run(visit)
+        except CancelledError as error:
+            raise RuntimeError(
+                "the cluster lost or cancelled chunks of the tensor, and cannot compute them "
+                "again; that happens to scattered data, so let the workers read it from storage"
+            ) from error
+
+    def _run(self, visit: Visit) -> Sums:
         from dask.task_spec import DataNode, Task, TaskRef
 
         name, graph = _name("visit"), {}
@@ -189,9 +206,13 @@ class Held(Source):
             keys = [(f"sum_{name}", len(graph) + i) for i in range(len(groups))]
             for key, group in zip(keys, groups, strict=True):
                 graph[key] = Task(key, _merged, *map(TaskRef, group))
-        return Sums.merged(self.client.get(graph, keys))
+        # The last pass's results are let go only now. A client sends in batches, so that message
+        # would have kept this graph waiting.
+        self._results = self.client.get(graph, keys, sync=False)
+        return Sums.merged(self.client.gather(self._results))
 
     def settled(self, prepare: Prepare, size: int, converts: bool) -> Source:
+        self.size = self.size or size
         if not converts or self.size + size > _room(self.client):
             return self
         ready = _Call(made_ready, prepare)
@@ -230,13 +251,13 @@ def dask_source(arrays: Sequence[Any], is_sparse: bool) -> Source:
 
     data, client = arrays[0], _client_of(arrays[0])
     if client is None:
-        return Lazy(arrays, None)
+        return Lazy(arrays, None, is_sparse)
     from distributed import futures_of
 
     size = 0 if is_sparse else sum(a.itemsize * data.size for a in arrays)
     known = {future.key for future in futures_of(data)}
     if size > _room(client) and not known.issuperset(flatten(data.__dask_keys__())):
-        return Lazy(arrays, client)
+        return Lazy(arrays, client, is_sparse)
     kept = client.persist(data if len(arrays) == 1 else _map_chunks(_together, arrays, "chunk"))
     by_key = {future.key: future for future in futures_of(kept)}
     futures = [by_key[key] for key in flatten(kept.__dask_keys__())]

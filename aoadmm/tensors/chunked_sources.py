@@ -3,10 +3,8 @@
 import dataclasses
 import functools
 import itertools
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -16,10 +14,10 @@ from aoadmm.backend import using
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.chunked_sums import Sums
 
-# Chunks that are read at once. More would hide slow storage better, and hold more memory.
-MOST_THREADS = 4
 # Data of this size stays in memory once it is read, as a pass would be nearly all overhead.
 KEPT_BYTES = 2**24
+# Sparse data stays up to this many times that size, as sorting it costs far more than a pass.
+SPARSE_ALLOWANCE = 8
 # Between a sweep's passes, partial products may take this share of the chunks' size, and, where
 # the chunks themselves are not held, this many bytes.
 HELD_SHARE, STREAMED_SHARE, STREAMED_BYTES = 0.5, 0.25, 2**28
@@ -93,6 +91,7 @@ class Source:
     regions: list[Region]
     scratch: Scratch
     """The scratch space of the visits that run in this process."""
+    is_sparse = False
 
     def run(self, visit: Visit) -> Sums:
         raise NotImplementedError
@@ -102,10 +101,10 @@ class Source:
 
         ``converts`` says whether ``prepare`` does any work that keeping its results would save.
         """
-        if size > KEPT_BYTES:
+        if size > KEPT_BYTES * (SPARSE_ALLOWANCE if self.is_sparse else 1):
             return self
         kept = dict(self.run(functools.partial(_keep, prepare)).notes)
-        return Local(self.regions, lambda r: nullcontext(kept[corner(r)]), Scratch(HELD_SHARE), 1)
+        return Local(self.regions, lambda region: kept[corner(region)], Scratch(HELD_SHARE))
 
 
 def _keep(prepare: Prepare, chunk: Any, region: Region, _: Scratch) -> Sums:
@@ -114,23 +113,34 @@ def _keep(prepare: Prepare, chunk: Any, region: Region, _: Scratch) -> Sums:
 
 @dataclass
 class Local(Source):
-    """Chunks that this process reads, a few at a time, and lets go."""
+    """Chunks that this process reads in turn, and lets go.
+
+    They are visited in the caller's thread, where BLAS has all the cores; visits in several
+    threads would contend for them, and take longer.
+    """
 
     regions: list[Region]
-    read: Callable[[Region], AbstractContextManager[Any]]
+    read: Callable[[Region], Any]
     scratch: Scratch
-    threads: int = MOST_THREADS
+    release: Callable[[Any], None] = lambda chunk: None
+    read_ahead: bool = False
+    """Whether reading takes time, which another thread should spend during the visit before."""
+
+    def _chunks(self, pool: ThreadPoolExecutor) -> Iterator[Any]:
+        if not self.read_ahead:
+            yield from map(self.read, self.regions)
+            return
+        coming = pool.submit(self.read, self.regions[0])
+        for region in self.regions[1:]:
+            chunk, coming = coming.result(), pool.submit(self.read, region)
+            yield chunk
+        yield coming.result()
 
     def run(self, visit: Visit) -> Sums:
-        def one(region: Region) -> Sums:
-            with self.read(region) as chunk:
-                return visited(visit, chunk, region, self.scratch)
+        def one(chunk: Any, region: Region) -> Sums:
+            sums = visited(visit, chunk, region, self.scratch)
+            self.release(chunk)
+            return sums
 
-        threads = min(self.threads, len(self.regions), os.cpu_count() or 1)
-        if threads == 1:
-            return Sums.merged(map(one, self.regions))
-        pool = ThreadPoolExecutor(threads)
-        try:
-            return Sums.merged(pool.map(one, self.regions))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        with ThreadPoolExecutor(1) as pool:
+            return Sums.merged(map(one, self._chunks(pool), self.regions))

@@ -34,6 +34,7 @@ def case(name, shape=SHAPE):
         "broadcast": (tensor, {"mask": observed[-1], "entry_weights": rng.random((shape[1], 1))}),
         "kl": (counts, {"loss": "kl"}),
         "kl_mask": (counts, {"loss": "kl", "mask": observed}),
+        "kl_smooth": (counts, {"loss": "kl", "constraints": prox.Smooth(0.1)}),
         "huber": (tensor, {"loss": losses.Huber(0.02)}),
         "paper_huber": (tensor, {"loss": losses.Huber(0.02), "solver": aoadmm.Solver.paper()}),
         "bernoulli": (counts > 0, {"loss": "bernoulli", "constraints": prox.Ridge(0.1)}),
@@ -48,7 +49,7 @@ def case(name, shape=SHAPE):
 
 NAMES = (
     *("plain", "non_negative", "shaped", "fixed", "paper", "nan", "mask", "weights", "broadcast"),
-    *("kl", "kl_mask", "huber", "bernoulli", "integers", "complex", "huge"),
+    *("kl", "kl_mask", "kl_smooth", "huber", "bernoulli", "integers", "complex", "huge"),
 )
 
 

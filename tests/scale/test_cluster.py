@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import time
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -101,7 +102,8 @@ def test_many_tasks_add_up_on_the_workers_to_the_same_bits(client, monkeypatch):
 
 def test_only_small_arrays_travel_and_nothing_is_left_behind(client):
     shape = (128, 160, 200)
-    array = spread(client, planted(shape, noise=0.1)[0], (16, 160, 200))
+    with warnings.catch_warnings(action="ignore"):  # that the graph, which holds the data, is large
+        array = spread(client, planted(shape, noise=0.1)[0], (16, 160, 200))
     gc.collect()
     until(lambda: sum(map(len, client.has_what().values())) == array.npartitions)
     held, before = dict(client.who_has()), bytes_sent(client)
@@ -109,6 +111,14 @@ def test_only_small_arrays_travel_and_nothing_is_left_behind(client):
     assert model.report.errors[-1] < 0.101
     assert 0 < bytes_sent(client) - before < array.nbytes / array.npartitions / 4
     until(lambda: dict(client.who_has()) == held)
+
+
+def test_chunks_that_cannot_be_had_again_end_the_fit_with_the_cause(client):
+    tensor, options = case("plain")
+    future = client.scatter(tensor)
+    array = da.from_delayed(future, tensor.shape, float)
+    with pytest.raises(RuntimeError, match="lost or cancelled chunks"):
+        aoadmm.factorize(array, RANK, callback=lambda _: client.cancel(future), **options)
 
 
 def test_an_error_in_a_chunk_reaches_the_caller(client):
