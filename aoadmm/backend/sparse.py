@@ -79,6 +79,18 @@ def _(x: Array, start: Array, rows: Array) -> Array:
 
 
 @method
+def put_at(x: Array, index: Array, values: Array) -> Array:
+    """Return ``x``, which may be overwritten, with ``values`` at ``index``."""
+    x[index] = values
+    return x
+
+
+@put_at.on("jax")
+def _(x: Array, index: Array, values: Array) -> Array:
+    return x.at[index].set(values)
+
+
+@method
 def take_rows(x: Array, index: Array) -> Array:
     """Gather rows into a new array."""
     return x.take(index, axis=0)

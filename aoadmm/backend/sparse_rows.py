@@ -20,7 +20,8 @@ from aoadmm.backend.dispatch import Array
 WORTH_LOADING = 10**6
 # A thread is worth waking for this many products.
 WORTH_A_THREAD = 10**6
-_CACHE_LINE = 64
+# Aligning a factor repays its copy if each of its rows is gathered this many times.
+REUSE = 200
 
 
 def kernels_for(like: Array, entries: int, rank: int) -> Any | None:
@@ -44,6 +45,8 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def group_by_row(rows: np.ndarray) -> np.ndarray:
     """Return the stable permutation that sorts ``rows``."""
+    if rows.max(initial=0) < 2**16:
+        return np.argsort(rows.astype(np.uint16), kind="stable")  # a radix sort
     if rows.dtype != np.int32 or len(rows) >= 2**31:
         return np.argsort(rows, kind="stable")
     # NumPy's vectorised sort of plain numbers is ten times as fast as its stable argsort.
@@ -61,6 +64,17 @@ def run_sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return sums
 
 
+def matrix_times(
+    values: np.ndarray, columns: np.ndarray, starts: np.ndarray, factor: np.ndarray
+) -> np.ndarray:
+    """Return a sparse matrix times a factor. SciPy does that without gathering any rows."""
+    from scipy.sparse import csr_array
+
+    if len(values) < 2**31:  # else SciPy would widen the columns to match
+        starts = starts.astype(columns.dtype)
+    return csr_array((values, columns, starts), shape=(len(starts) - 1, len(factor))) @ factor
+
+
 @dataclass(frozen=True)
 class RowPasses:
     """The passes over one mode's rows. ``starts[i]`` is the first entry of row ``i``."""
@@ -74,16 +88,20 @@ class RowPasses:
         """Copy a factor to rows of whole vectors, none of which straddles two cache lines."""
         rows, rank = factor.shape
         width = rank + -rank % self.kernels.LANES
-        room = np.empty(rows * width + _CACHE_LINE, factor.dtype)
-        first = -room.ctypes.data % _CACHE_LINE // room.itemsize
+        room = np.empty(rows * width + self.kernels.CACHE_LINE, factor.dtype)
+        first = -room.ctypes.data % self.kernels.CACHE_LINE // room.itemsize
         padded = room[first : first + rows * width].reshape(rows, width)
         padded[:, :rank], padded[:, rank:] = factor, 0
         return padded
 
-    def _run(self, kernel: Any, factors: Sequence[np.ndarray], cost: int, *args: Any) -> None:
+    def _run(
+        self, kernel: Any, factors: Sequence[np.ndarray], cost: int, *args: Any, pad: bool = True
+    ) -> None:
         """Call a kernel on every row; ``cost`` is the number of products for each entry."""
         rest = [m for m in range(len(factors)) if m != self.mode]
-        padded = tuple(self._padded(factors[m]) for m in rest)
+        padded = tuple(
+            self._padded(factors[m]) if pad else _plain(factors[m], factors[m]) for m in rest
+        )
         args = self.starts, padded, tuple(self.indices[m] for m in rest), *args
         rows, count = len(self.starts) - 1, int(self.starts[-1])
         threads = min(thread_count(), count * cost * len(rest) // WORTH_A_THREAD)
@@ -117,7 +135,9 @@ class RowPasses:
     def mttkrp(self, values: np.ndarray, factors: Sequence[np.ndarray]) -> np.ndarray:
         like = factors[self.mode - 1]
         out = np.empty((len(self.starts) - 1, like.shape[1]), like.dtype)
-        self._run(self.kernels.mttkrp, factors, like.shape[1], _plain(values, like), out)
+        gathered = sum(len(f) for m, f in enumerate(factors) if m != self.mode)
+        pad = like.shape[1] < self.kernels.LANES or len(values) > REUSE * gathered
+        self._run(self.kernels.mttkrp, factors, like.shape[1], _plain(values, like), out, pad=pad)
         return out
 
     def grams(self, weights: np.ndarray, factors: Sequence[np.ndarray]) -> np.ndarray:

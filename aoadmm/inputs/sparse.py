@@ -1,18 +1,21 @@
 """Sparse arrays, with their masks and weights. They are checked and sorted once, on the host."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from aoadmm._memory import TooLargeError, check_memory
+from aoadmm._memory import check_memory
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, floating, real_dtype_name, to_numpy
 from aoadmm.backend.sparse_formats import Listing, recognise
 from aoadmm.inputs import dense
 from aoadmm.tensors.base import Tensor
-from aoadmm.tensors.sparse import BLOCK_ENTRIES, Sparse, first_listed
+from aoadmm.tensors.dense import first_true
+from aoadmm.tensors.sparse import Sparse, first_listed
+from aoadmm.tensors.sparse_filled import filled
 from aoadmm.tensors.sparse_host import ordered_keys
 
 Indices = Sequence[np.ndarray]
@@ -83,7 +86,9 @@ def _values_at(listing: Listing, indices: Indices) -> np.ndarray:
     )
     places = np.searchsorted(keys[:count], keys[count:])
     listed = np.append(keys[:count], -1)[places] == keys[count:]
-    return np.where(listed, np.append(listing.values, listing.values.dtype.type(0))[places], 0)
+    found = np.full(len(places), listing.fill, listing.values.dtype)
+    found[listed] = listing.values[places[listed]]
+    return found
 
 
 def _read_beside(extra: Any, name: str, shape: tuple[int, ...]) -> Listing | np.ndarray | None:
@@ -98,9 +103,23 @@ def _read_beside(extra: Any, name: str, shape: tuple[int, ...]) -> Listing | np.
     if tuple(extra.shape) != shape:
         raise ValueError(f"{name} has shape {tuple(extra.shape)} but the tensor has shape {shape}")
     listing = read(extra, name, add_duplicates=False)[0]
-    if listing.fill != 0:
-        raise ValueError(f"a sparse {name} must have fill_value 0, but has {listing.fill}")
+    if listing.fill not in (0, 1):
+        raise ValueError(f"a sparse {name} must have fill_value 0 or 1, but has {listing.fill}")
     return listing
+
+
+def _check_weights(weights: np.ndarray, name: str, first: Callable[..., Any]) -> None:
+    """Refuse a bad mask or bad weights. ``first`` counts the faults that matter, and places one."""
+    if np.iscomplexobj(weights) and weights.imag.any():
+        raise ValueError(f"{name} must be real, but is complex")
+    if name == "mask":
+        advice = "1 means observed and 0 missing; give other weights as entry_weights"
+        faults = {"not 0 or 1": (weights != 0) & (weights != 1)}
+    else:
+        advice = "weights must be finite and 0 or more"
+        faults = {"negative": weights.real < 0, "not finite": ~np.isfinite(weights)}
+    for fault, wrong in faults.items():
+        dense.refuse_entries(first(wrong), name, fault, advice)
 
 
 def _weights_at(indices: Indices, shape: tuple[int, ...], extras: dict[str, Any]) -> np.ndarray:
@@ -113,17 +132,9 @@ def _weights_at(indices: Indices, shape: tuple[int, ...], extras: dict[str, Any]
             sizes = (1,) * (len(shape) - extra.ndim) + extra.shape
             at = tuple(i if n > 1 else 0 for i, n in zip(indices, sizes, strict=True))
             found = np.broadcast_to(extra.reshape(sizes)[at], weights.shape)
-        if found.imag.any():
-            raise ValueError(f"{name} must be real, but is complex")
-        if name == "mask":
-            advice = "1 means observed and 0 missing; give other weights as entry_weights"
-            faults = {"not 0 or 1": (found != 0) & (found != 1)}
-        else:
-            advice = "weights must be finite and 0 or more"
-            faults = {"negative": found.real < 0, "not finite": ~np.isfinite(found)}
-        for fault, wrong in faults.items():
-            dense.refuse_entries(first_listed(wrong & (weights > 0), indices), name, fault, advice)
-        weights = np.where(weights > 0, found.real, 0).astype(float)
+        found = np.where(weights > 0, found, 0)  # a weight that the mask hides is never read
+        _check_weights(found, name, functools.partial(first_listed, indices=indices))
+        weights = weights * found.real
     return weights
 
 
@@ -143,18 +154,25 @@ def _check_finite(listing: Listing) -> None:
     dense.refuse_entries(wrong, "the tensor", "not finite", advice)
 
 
-def _check_may_write_out(shape: tuple[int, ...], extras: dict[str, Any]) -> None:
-    size = math.prod(shape)
-    if size > max(BLOCK_ENTRIES, *(extra.size for extra in extras.values())):
-        raise TooLargeError(
-            f'with unlisted="zero", a dense {" or ".join(extras)} weighs each of the {size:,} '
-            f"entries of a tensor of shape {shape}; give it as a sparse array of the entries to "
-            'fit, or pass unlisted="missing"'
-        )
+def _weights_of_zeros(extras: dict[str, Any]) -> list[Listing | np.ndarray]:
+    """Return the mask and weights that make a difference, checked at the unlisted entries too."""
+    kept: list[Listing | np.ndarray] = []
+    for name, extra in extras.items():
+        if isinstance(extra, Listing):
+            values = extra.values
+            _check_weights(values, name, functools.partial(first_listed, indices=extra.indices))
+        else:
+            hider = extras.get("mask")
+            if isinstance(hider, np.ndarray) and not np.isfinite(extra).all() and name != "mask":
+                extra = np.where(hider == 1, extra, 0)
+            _check_weights(values := extra, name, first_true)
+        if (values != 1).any():
+            kept.append(extra._replace(values=values.real) if values is not extra else values.real)
+    return kept
 
 
 def convert(tensor: Any, mask: Any, entry_weights: Any, unlisted: str) -> Tensor:
-    """Return the layout. A sparse mask or sparse weights list the entries that are observed."""
+    """Return the layout. A sparse mask or weights of fill 0 list all the observed entries."""
     zeros = unlisted == "zero"
     listing, like = read(tensor, "the tensor", add_duplicates=zeros)
     shape, weights = listing.shape, None
@@ -164,23 +182,20 @@ def convert(tensor: Any, mask: Any, entry_weights: Any, unlisted: str) -> Tensor
         listing = _kept(listing, listing.values == listing.values)
     given = {"mask": mask, "entry_weights": entry_weights}
     extras = {n: _read_beside(e, n, shape) for n, e in given.items() if e is not None}
-    lists = [extra for extra in extras.values() if isinstance(extra, Listing)]
+    lists = [e for e in extras.values() if isinstance(e, Listing) and e.fill == 0]
     if zeros and lists:
-        listing, zeros = (
-            Listing(lists[0].indices, _values_at(listing, lists[0].indices), shape),
-            False,
-        )
+        observed = lists[0].indices
+        listing, zeros = Listing(observed, _values_at(listing, observed), shape), False
     if extras:
         weights = _weights_at(listing.indices, shape, extras)
         listing, weights = _kept(listing, weights > 0), weights[weights > 0]
     _check_finite(listing)
     if zeros:
         listing = _kept(listing, listing.values != 0)
+        if everywhere := _weights_of_zeros(extras):
+            reason = f'with unlisted="zero", the {" and ".join(extras)} must visit every zero'
+            return filled(listing, like, everywhere, reason)
     values = asarray(listing.values, like)
-    if zeros and not all((np.asarray(extra) == 1).all() for extra in extras.values()):
-        _check_may_write_out(shape, extras)
-        array = Sparse.of(listing.indices, values, shape, zeros=True).written_out()
-        return dense.convert(array, mask, entry_weights, look_for_nan=False)
     if weights is not None and (weights != 1).any():
         weights = asarray(weights, like, real_dtype_name(like))
         return Sparse.of(listing.indices, values, shape, zeros=False, weights=weights)

@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from aoadmm._memory import TooLargeError, memory_limit
+from aoadmm._memory import memory_limit
 from aoadmm.backend import Array, name_of
 from aoadmm.backend.arrays import asarray, conj, to_numpy
 from aoadmm.backend.control import tree
 from aoadmm.backend.linalg import contiguous
 from aoadmm.backend.sparse import gather_products, scatter_products, segment_sum
-from aoadmm.backend.sparse_rows import RowPasses, group_by_row, kernels_for, run_sums
+from aoadmm.backend.sparse_formats import Listing
+from aoadmm.backend.sparse_rows import RowPasses, group_by_row, kernels_for, matrix_times, run_sums
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.products import Factors, others
+from aoadmm.tensors.sparse_filled import filled
 from aoadmm.tensors.sparse_host import leading_vectors
 from aoadmm.tensors.sparse_residual import squared_residual
 
-# A tensor with no more entries than this is a single block, and may be written out.
-BLOCK_ENTRIES = 2**22
 # Up to this share of non-zeros, the CPU kernels outrun passes over all the entries.
 MOST_DENSITY = 0.4
 
@@ -140,6 +140,8 @@ class Sparse(Entries):
         if tuned := pattern.tuned(factors[mode - 1]):
             return tuned.mttkrp(values, factors)
         rest = [contiguous(conj(factor)) for factor in others(factors, mode)]
+        if len(rest) == 1 and pattern.mode is not None:
+            return matrix_times(values, pattern.indices[1 - mode], pattern.starts, rest[0])
         rows, indices = pattern.indices[mode], others(pattern.indices, mode)
         return scatter_products(values, rows, self.shape[mode], rest, indices)
 
@@ -170,14 +172,16 @@ class Sparse(Entries):
             return 0, ()
         return first_listed(to_numpy(found), [to_numpy(i) for i in self.pattern.indices])
 
+    def _on_host(self) -> Listing:
+        return Listing(
+            tuple(map(to_numpy, self.pattern.indices)), to_numpy(self.values), self.shape
+        )
+
     def leading(self, mode: int, count: int, rng: np.random.Generator) -> Array:
-        indices = [to_numpy(index) for index in self.pattern.indices]
-        vectors = leading_vectors(indices, to_numpy(self.values), self.shape, mode, count, rng)
-        return asarray(vectors, self.values)
+        return asarray(leading_vectors(*self._on_host()[:3], mode, count, rng), self.values)
 
     def exact_squares(self, factors: Factors) -> float | None:
-        indices = [to_numpy(index) for index in self.pattern.indices]
-        return squared_residual(indices, to_numpy(self.values), [to_numpy(f) for f in factors])
+        return squared_residual(*self._on_host()[:2], [to_numpy(factor) for factor in factors])
 
     def written_out(self) -> Array:
         """Return the dense array, for a tensor that is known to be small."""
@@ -189,12 +193,7 @@ class Sparse(Entries):
     def with_zeros_listed(self, reason: str) -> Tensor:
         if not self.implicit_zeros:
             return self
-        size = math.prod(self.shape)
-        if size > BLOCK_ENTRIES:
-            raise TooLargeError(
-                f"{reason}, and a tensor of shape {self.shape} has {size:,} entries"
-            )
-        return Dense.of(self.written_out())
+        return filled(self._on_host(), self.values, (), reason)
 
 
 def non_zeros_of(tensor: Tensor, rank: int) -> Tensor:

@@ -73,7 +73,9 @@ def mttkrp(
     values: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    width, lead, final = factors[0].shape[1], _lead(factors), len(values) - 1
+    """Factors of a vector's width or more need no padding: the last vector then overlaps."""
+    given, lead, final = factors[0].shape[1], _lead(factors), len(values) - 1
+    width = given + -given % LANES
     sums = _scratch(1, width, out)
     for row in range(low, high):
         for column in range(0, width, LANES):
@@ -81,20 +83,21 @@ def mttkrp(
         if lead:  # waiting for memory is the cost, so each gathered row is read in one go
             for entry in range(starts[row], starts[row + 1]):
                 value, later = values[entry], min(entry + lead, final)
+                prefetch(factors, indices, later, given - 1)
                 for column in range(0, width, LANES):
                     prefetch(factors, indices, later, column)
-                    product = row_product(factors, indices, entry, column)
+                    product = row_product(factors, indices, entry, min(column, given - LANES))
                     store(sums, 0, column, add_scaled(load(sums, 0, column), value, product))
         else:
             for first in range(starts[row], starts[row + 1], TILE):
                 for column in range(0, width, LANES):
-                    total = zero(out)
+                    total, source = zero(out), min(column, given - LANES)
                     for entry in range(first, min(first + TILE, starts[row + 1])):
-                        product = row_product(factors, indices, entry, column)
+                        product = row_product(factors, indices, entry, source)
                         total = add_scaled(total, values[entry], product)
                     store(sums, 0, column, add_scaled(load(sums, 0, column), 1, total))
         for column in range(out.shape[1]):
-            out[row, column] = sums[0, column]
+            out[row, column] = sums[0, column if column < width - LANES else column + width - given]
 
 
 @kernel

@@ -14,15 +14,14 @@ import tensorly as tl
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import at_least, tiny
 from aoadmm.backend.columns import clip
-from aoadmm.backend.control import tree
-from aoadmm.losses import Loss
+from aoadmm.backend.control import compiled, tree
+from aoadmm.losses import KL, Loss
 from aoadmm.prox._base import Separable
 from aoadmm.prox._entries import NonNegative
 from aoadmm.solver.forms.base import Form, Turn, Update
 from aoadmm.solver.plan import Plan
 from aoadmm.tensors.base import Entries, Tensor
-from aoadmm.tensors.products import Factors, column_sums, others
-from aoadmm.tensors.sparse import Sparse
+from aoadmm.tensors.products import Factors, column_sums, model_squares, others
 
 # A step goes on by this power of its multiplier, taken within a factor of REACH. Above 1 it cycles.
 OVERSHOOT, REACH = 0.9, 4.0
@@ -33,10 +32,15 @@ SPAN = 5
 # The opening ends when a sweep gains less than this share, or after this many sweeps a component:
 # the higher the rank, the more of these a Newton sweep costs.
 LEAST_GAIN, SWEEPS_A_COMPONENT = 2e-4, 6
+# The least non-zeros times rank, below which a Newton sweep is cheap too, and their largest share.
+LEAST_WORK, MOST_DENSITY = 10**6, 0.4
 
 
-def applies(loss: Loss, plan: Plan) -> bool:
-    """Say whether the constraints are only bounds, on which a multiplier can be projected."""
+def applies(tensor: Tensor, loss: Loss, plan: Plan) -> bool:
+    """Say whether these updates pay: on large data that is mostly zeros, under mere bounds.
+
+    On data without zeros the components overlap, and the updates crawl from the first.
+    """
     modes = [plan.modes[m] for m in plan.free]
     bounds = all(
         mode.convex and not mode.penalties and split.separable is Separable.ENTRIES
@@ -44,7 +48,20 @@ def applies(loss: Loss, plan: Plan) -> bool:
         for split in mode.splits
     )
     wanted = plan.solver.extrapolation and plan.valued and len(modes) > 1
-    return wanted and bounds and loss._zero_slope is not None
+    possible = bounds and tensor.complete and loss._zero_slope is not None
+    if not (wanted and possible and tensor.stored * plan.rank >= LEAST_WORK):
+        return False
+    count = float(_count_non_zeros(tensor))
+    return LEAST_WORK / plan.rank <= count <= MOST_DENSITY * math.prod(tensor.shape)
+
+
+def _non_zeros(block: Entries, _: int) -> tuple[Array]:
+    return (tl.sign(block.values).sum(),)
+
+
+@compiled
+def _count_non_zeros(tensor: Tensor) -> Array:
+    return tensor.total(_non_zeros, [], 0)[0]
 
 
 @tree
@@ -64,10 +81,18 @@ class Multiplicative(Form):
             return False
         return objectives[-1 - SPAN] - objectives[-1] <= SPAN * LEAST_GAIN * abs(objectives[-1])
 
+    def measure(self, factors: Factors) -> tuple[Array, Array]:
+        """Do without BLAS, whose threads would spin on the cores that the sparse kernels need."""
+        if not (type(self.loss) is KL and self.tensor.implicit_zeros):
+            return super().measure(factors)
+        loss, squares = self.tensor.total(_kl_sums, [factors], 0)
+        loss, squares = loss + column_sums(factors).sum(), squares + model_squares(factors)
+        return at_least(loss, 0), at_least(squares, 0)
+
     def update(self, turn: Turn, memory: Any) -> Update:
-        factors, index, start, complete = turn.factors, turn.index, turn.start, self.tensor.complete
-        up, *gaps = self.tensor.total(_pulls, [factors], index, self.loss, complete)
-        down = column_sums(others(factors, index)) if complete else gaps[0]
+        factors, index, start = turn.factors, turn.index, turn.start
+        (up,) = self.tensor.total(_pull, [factors], index, self.loss)
+        down = column_sums(others(factors, index))
         # The loss at a zero is model / α, and 1 / α is also the exponent of a safe update.
         multiplier = (up / (down + tiny(start))) ** (self.loss._zero_slope or 1)
         factor = start * multiplier
@@ -80,20 +105,26 @@ class Multiplicative(Form):
         return Update(turn.mode.project(tl.where(down > 0, factor, start)), turn.warm, memory)
 
 
-def _pulls(
-    block: Entries, factors: Factors, mode: int, loss: Loss, complete: bool
-) -> tuple[Array, ...]:
-    """Return the gradient's negative part, and with gaps its positive part, both times α."""
-    alpha, floor = 1 / (loss._zero_slope or 1), tiny(block.values) ** 0.5
-    tuned = block.pattern.tuned(factors[mode]) if isinstance(block, Sparse) else None
-    if tuned and tuned.mode == mode and alpha == 1:
-        up = tuned.ratio_mttkrp(block.weigh(block.values), factors, floor)
-    else:
-        model = block.model(factors)
-        model += floor
-        ratio = block.values / model
-        up = block.mttkrp(block.weigh(ratio if alpha == 1 else ratio**alpha), factors, mode)
-    if complete:
-        return (up,)
-    weights = block.values * 0 + 1 if block.weights is None else block.weights
-    return up, block.mttkrp(weights, factors, mode)
+def _ratio(data: Array, model: Array) -> Array:
+    """Return ``data / model``, which overwrites the model."""
+    model += tiny(model) ** 0.5
+    return data / model
+
+
+def _kl_sums(block: Entries, factors: Factors, _: int) -> tuple[Array, Array]:
+    """Return the loss less the model's sum, and the squared residual less the model's squares."""
+    data, model = block.values, block.model(factors)
+    ratio = clip(_ratio(data, model), tiny(data), tiny(data) ** (-1 / 3))  # as `KL.value` does
+    logs = tl.log(ratio)
+    logs -= 1
+    logs *= data
+    model *= -2
+    model += data
+    model *= data
+    return logs.sum(), model.sum()
+
+
+def _pull(block: Entries, factors: Factors, mode: int, loss: Loss) -> tuple[Array]:
+    """Return the gradient's negative part, times α."""
+    ratio, alpha = _ratio(block.values, block.model(factors)), 1 / (loss._zero_slope or 1)
+    return (block.mttkrp(ratio if alpha == 1 else ratio**alpha, factors, mode),)

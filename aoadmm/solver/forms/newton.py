@@ -54,7 +54,7 @@ class Newton(Form):
         return self.curvature is Curvature.SHARED or self.loss._majorised
 
     def opening(self, plan: Plan) -> Form | None:
-        if not multiplicative.applies(self.loss, plan):
+        if not multiplicative.applies(self.tensor, self.loss, plan):
             return None
         return multiplicative.Multiplicative(self.tensor, self.loss)
 
