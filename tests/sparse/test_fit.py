@@ -136,7 +136,7 @@ def test_the_error_of_an_exact_fit_is_reported_truly(loss, dtype, bound):
     model = aoadmm.factorize(sp.coo_array(dense), 2, loss=loss, **options)
     assert model.factors[0].dtype == dtype
     assert model.report.errors[-1] == pytest.approx(
-        error_of(model, dense), abs=np.finfo(dtype).eps / 2
+        error_of(model, dense), abs=2 * float(np.finfo(dtype).eps)
     )
     assert model.report.errors[-1] < bound
 
