@@ -103,8 +103,16 @@ def _add_model(parser: argparse.ArgumentParser, group: Any) -> None:
         "number from 0, as in 1,2=smooth:0.1; repeat it for several",
     )
     add("--loss", default="least_squares", metavar="NAME[:ARGS]", help="default: least_squares")
-    add("--mask", metavar="FILE", help="1 where observed, 0 where not; or an array's name in INPUT")
-    add("--entry-weights", metavar="FILE", help="each entry's weight; or an array's name in INPUT")
+    add(
+        "--mask",
+        metavar="FILE",
+        help="1 where observed, 0 where not; or an array or column of INPUT",
+    )
+    add(
+        "--entry-weights",
+        metavar="FILE",
+        help="each entry's weight; or an array or column of INPUT",
+    )
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:

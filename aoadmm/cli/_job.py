@@ -20,6 +20,7 @@ from aoadmm.inputs import stores
 from aoadmm.inputs.arguments import GENERATED
 from aoadmm.inputs.labels import Labelled, conformed
 from aoadmm.io import Dataset, read
+from aoadmm.io._formats import format_of_name
 from aoadmm.prox import NonNegative
 from aoadmm.solver.options import Solver
 
@@ -42,13 +43,25 @@ def _read(paths: Any, **options: Any) -> Dataset:
         return read(paths, **options)
 
 
+def _read_input(args: Namespace, **changes: Any) -> Dataset:
+    return _read(args.input, **{name: getattr(args, name) for name in _READ_OPTIONS} | changes)
+
+
 def _beside(name: str | None, args: Namespace) -> Dataset | None:
-    """Read a mask or weights from their own file, or from an array in the input's."""
+    """Read a mask or weights from their own file, or from an array or a column of the input."""
     if name is None:
         return None
-    if Path(name).exists() or "." in name:
+    if Path(name).exists() or format_of_name(name):
         return _read(name, stream=args.stream)
-    return _read(args.input, variable=name, format=args.format, stream=args.stream)
+    if args.value is None:
+        return _read_input(args, variable=name)
+    column = _read_input(args, value=name)
+    if column.layout == "sparse" and args.unlisted != "missing":
+        raise ValueError(
+            f"the column {name!r} says nothing of the combinations that have no row; "
+            "give --unlisted missing"
+        )
+    return column
 
 
 def _cast(data: Dataset, precision: str | None) -> Any:
@@ -120,7 +133,7 @@ def prepare(args: Namespace) -> Job:
     parsed += map(parse_constraint, args.constraint)  # type: ignore[arg-type]
     loss = parse_loss(args.loss)
     to_backend(np.zeros(1, np.float32), args.backend, args.device)
-    data = _read(args.input, **{name: getattr(args, name) for name in _READ_OPTIONS})
+    data = _read_input(args)
     typed = getattr(args, "fixed_modes", None)
     fixed = parse_modes(typed, data, "--fixed-modes") if typed else []
     options = {

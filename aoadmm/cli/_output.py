@@ -118,9 +118,9 @@ class Output:
             cause = f"cannot write the results there ({error.strerror})"
             raise OSError(error.errno, cause, str(folder)) from None
         taken = {path.resolve() for path in (folder, folder / MODEL, folder / REPORT, *earlier)}
-        for path in [*inputs, str(checkpoint)] if checkpoint else inputs:
-            if Path(path).resolve() in taken:
-                raise ValueError(f"the results would replace or mix with {path}; change --out")
+        for name in [*inputs, str(checkpoint)] if checkpoint else inputs:
+            if Path(name).resolve() in taken:
+                raise ValueError(f"the results would replace or mix with {name}; change --out")
         if earlier and not self.force:
             raise ValueError(
                 f"{folder} has earlier results ({listing([p.name for p in earlier], 4)}); "

@@ -39,6 +39,11 @@ class Variable:
         return f"{self.name} ({shape_text(self.shape) or 'a number'})"
 
 
+def _is_called(name: str, wanted: str) -> bool:
+    """Match in any letter case, with or without the group or struct that holds the array."""
+    return f"/{name}".casefold().endswith((f"/{wanted.casefold()}", f".{wanted.casefold()}"))
+
+
 def choose(variables: Sequence[Variable], request: Request) -> Variable:
     """Return the variable that was asked for, or else the only one of the highest order."""
     if not variables:
@@ -49,7 +54,7 @@ def choose(variables: Sequence[Variable], request: Request) -> Variable:
     else:
         wanted = request.variable.strip().strip("/")
         found = [v for v in variables if v.name == wanted] or [
-            v for v in variables if f"/{v.name}".casefold().endswith(f"/{wanted}".casefold())
+            v for v in variables if _is_called(v.name, wanted)
         ]
     if not found:
         raise request.error(

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from aoadmm._memory import check_memory
 from aoadmm.inputs.labels import Labelled
+from aoadmm.io._request import counted
 
 
 def shape_text(shape: tuple[int, ...]) -> str:
@@ -94,7 +95,7 @@ class Dataset(Labelled):
         names = f" ({', '.join(self.mode_names)})" if self.mode_names else ""
         layout = self.layout
         if layout == "sparse":
-            layout += f" with {self.tensor.nnz:,} entries"
+            layout += f" with {counted(self.tensor.nnz, 'entry')}"
         missing = "gaps not counted" if self.missing is None else f"{percent(self.missing)} missing"
         return f"{shape_text(self.shape)}{names}, {layout}, {missing}"
 

@@ -12,8 +12,8 @@ from aoadmm.io._numbers import Typed, is_missing, number
 from aoadmm.io._request import Request
 
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
-# Ids, not numbers: 007, +4930, a well called 1E3, and more digits than a float keeps.
-_ID = re.compile(r"-?0[0-9].*|\+.*|[0-9]+[eE][0-9]+|-?[0-9]{16,}")
+# Ids, not numbers: 007, +4930, a well called 1E3, 192.168.100.200, and too many digits for a float.
+_ID = re.compile(r"-?0[0-9].*|\+.*|[0-9]+[eE][0-9]+|[0-9]+(?:\.[0-9]+){2,}|-?[0-9]{16,}")
 _NUMERAL = re.compile(r"[-−]?[0-9.,'’ \xa0\u202f]+(?:[eE][+-]?[0-9]+)?")
 _DIGITS = re.compile(r"([0-9]{1,100})")
 _CLOCK = re.compile(r"([0-9]{1,2})((?::[0-9]{2}){0,2}) ?([ap]m)")
@@ -39,8 +39,11 @@ def _as_numbers(texts: Sequence[str], delimiter: str, request: Request) -> np.nd
     for mark in request.decimal or (",." if delimiter == ";" else ".,"):
         parsed = [number(text, mark) for text in texts]
         if None not in parsed and np.isfinite(values := np.array(parsed, float)).all():
-            whole = (values == values.round()).all() and abs(values).max() < 2**53
-            return values.astype(np.int64) if whole else values
+            whole = values == values.round()
+            fractions = {text for text, is_whole in zip(texts, whole, strict=True) if not is_whole}
+            if len(fractions) > len(np.unique(values[~whole])):
+                return None  # 1.1 beside 1.10: these are versions or sections
+            return values.astype(np.int64) if whole.all() and abs(values).max() < 2**53 else values
     return None
 
 

@@ -43,6 +43,30 @@ def has_numbers(rows: list[Row]) -> bool:
     return len(widths) > len(set(widths))
 
 
+def _spans(cells: list[str], width: int) -> bool:
+    """Return whether a row is wide enough to be the header."""
+    used = used_width(cells)
+    count = sum(bool(cell.strip()) for cell in cells[1:]) + 1
+    if used == width - 1 and cells[0].strip():  # R's header, or a title such as "Gain, 700"
+        return count == used > 1 and (len(set(map(_is_text, cells[:used]))) == 1 or width > 4)
+    return used in (width - 1, width) and count >= max(2, (width + 1) // 2)
+
+
+def _header_place(rows: list[list[str]], width: int) -> int:
+    for place, cells in enumerate(rows):
+        if not _spans(cells, width):
+            continue
+        if place + 2 >= len(rows) or not cells[0].strip():
+            return place
+        # A title may happen to be as wide. Then another title or a true header follows it.
+        below = rows[place + 1]
+        worded = not below[0].strip() or all(map(_is_text, below))
+        heads = used_width(below) == width and worded and not _is_units(below)
+        if not heads and max(len(cells), len(below)) >= width:
+            return place
+    return 0
+
+
 def _table_rows(rows: list[Row], request: Request) -> tuple[list[Row], int]:
     """Drop the titles, the footer and the empty margins. Return the rest, and its width."""
     rows = [row for row in rows if row[0] >= (request.header or 0)]
@@ -58,23 +82,9 @@ def _table_rows(rows: list[Row], request: Request) -> tuple[list[Row], int]:
         margin += 1
     rows, width = [(line, cells[margin:] or cells) for line, cells in rows], width - margin
 
-    def spans(cells: list[str]) -> bool:
-        count = sum(map(bool, map(str.strip, cells)))
-        return used_width(cells) in (width - 1, width) and count + (not cells[0].strip()) >= max(
-            2, (width + 1) // 2
-        )
-
-    def heads(cells: list[str]) -> bool:
-        if used_width(cells) != width or _is_units(cells):
-            return False
-        return not cells[0].strip() or all(map(_is_text, cells))
-
     start = 0
     if request.header is None and request.labels not in ("rows", "none"):
-        start = next((n for n, (_, cells) in enumerate(rows) if spans(cells)), 0)
-        # A title may happen to have as many cells as the table. Then a true header follows it.
-        while start + 2 < len(rows) and heads(rows[start + 1][1]) and rows[start][1][0].strip():
-            start += 1
+        start = _header_place([cells for _, cells in rows], width)
     elif not request.header:
         start = next(n for n, (_, cells) in enumerate(rows) if any(map(is_number, cells[1:])))
     if start:
@@ -118,11 +128,17 @@ def _which_labels(rows: list[Row], request: Request) -> str:
     side_text, top_text = any(map(_is_text, side)), any(map(_is_text, top[1:]))
     if request.header == 0:
         return "rows" if side_text else "none"
-    if not top[0].strip() or (side_text and _is_text(top[0])):
+    if not top[0].strip():
+        return "both"
+    if side_text and _is_text(top[0]):
+        if not top_text and not request.header:
+            tell = request.note if _is_scale(top[1:]) else request.warn
+            tell("took the first row for labels; if it is data, give --labels rows")
         return "both"
     if top_text or _is_text(top[0]) or request.header:
         if side_text or _is_scale(side) or all(cell.strip().isdecimal() for cell in side):
-            request.note("took the first column for labels; if it is data, give --labels columns")
+            tell = request.note if side_text or _is_scale(side) else request.warn
+            tell("took the first column for labels; if it is data, give --labels columns")
             return "both"
         raise request.error(
             "the first column may be labels or data; give --labels both or --labels columns, "
@@ -154,7 +170,7 @@ def _axis(
             lines[texts.index("")],
         )
     labels = interpret(texts, delimiter, lambda text: lines[texts.index(text)], request)
-    if len(set(texts)) > len(np.unique(labels)):  # such as versions 1.1 and 1.10
+    if len(set(texts)) > len(np.unique(labels)):  # two spellings of one number or date
         labels = np.array(texts, str)
     seen = set()
     for text, line in zip(texts, lines, strict=True):
@@ -193,6 +209,7 @@ def read_matrix(request: Request) -> Dataset:
     line, top = rows[0]
     if len(top) == width - 1 and request.labels in (None, "both") and request.header != 0:
         rows[0] = line, ["", *top]  # R writes no cell above the row labels
+        request.note(f"took line {line} for a header with no corner; --header names another")
     for line, cells in rows:
         if len(cells) < width or used_width(cells) > width:
             found = counted(max(used_width(cells), min(len(cells), width)), "cell")

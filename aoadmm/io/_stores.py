@@ -57,14 +57,20 @@ def _from_xarray(array: Any, request: Request) -> Dataset:
     return Dataset(values, tuple(map(str, array.dims)), labels)
 
 
-def _read_with_xarray(source: Any, request: Request, **options: Any) -> Dataset:
+def _open_groups(source: Any, **options: Any) -> dict[str, Any]:
     xarray = require("xarray", "io")
     options |= {"decode_timedelta": False, "decode_coords": "all", "chunks": None}
+    if options["engine"] == "scipy":  # netCDF-3 has no groups
+        return {"/": xarray.open_dataset(source, **options)}
+    return xarray.open_groups(source, **options)
+
+
+def _read_with_xarray(source: Any, request: Request, **options: Any) -> Dataset:
     with warnings.catch_warnings(action="ignore"):
         try:
-            groups = xarray.open_groups(source, **options)
+            groups = _open_groups(source, **options)
         except (ValueError, OverflowError):  # a calendar or time unit that cannot be decoded
-            groups = xarray.open_groups(source, decode_times=False, **options)
+            groups = _open_groups(source, decode_times=False, **options)
         variables = [
             Variable(
                 f"{path}/{name}".strip("/"),
