@@ -154,7 +154,7 @@ def test_passes_are_as_few_as_the_manual_says(streamed, name, chunks, a_sweep):
         return count
 
     assert passes(0) == 2  # one for all the checks, and one to measure the start
-    assert 2 < passes(2) <= 2 + 2 * a_sweep
+    assert 0 < passes(2) - passes(1) <= a_sweep
 
 
 @pytest.mark.parametrize(
