@@ -141,11 +141,8 @@ def parafac(
         orthogonal = _orthogonal_sweeps(orthogonalise, n_iter_max)
         if call.generated:
             factors = call.tensorlys_start(repeats=repeats)
-            if n_iter_max and call.free:
-                factors = (
-                    factors if call.singular else _start.sized(factors, call.free[0], call.data)
-                )
-                factors = _start.balanced(factors, call.free) if ridge else factors
+            if n_iter_max and call.free and not call.singular:
+                factors = _start.sized(factors, call.free[0], call.data)
         start = (None, factors) if call.generated else call.given_start()
         setup = call.set_up(dict.fromkeys(call.free if ridge else (), Ridge(ridge)), start)
         fit = call.fit(setup, warm=call.generated and not orthogonal, orthogonal=orthogonal)

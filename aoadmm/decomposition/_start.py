@@ -139,15 +139,6 @@ def column_norms(factors: Sequence[Any]) -> np.ndarray:
     return np.array(norms)
 
 
-def balanced(factors: Sequence[np.ndarray], modes: Sequence[int]) -> list[np.ndarray]:
-    """Give each component the same norm in all of ``modes``, which minimises a ridge penalty."""
-    norms = column_norms([factors[m] for m in modes])
-    norms = np.where(norms.all(0), norms, 1)
-    shared = np.exp(np.log(norms).mean(0))
-    scales = dict(zip(modes, shared / norms, strict=True))
-    return [factor * scales.get(m, 1) for m, factor in enumerate(factors)]
-
-
 def sized(factors: Sequence[np.ndarray], mode: int, data: Data) -> list[np.ndarray]:
     """Scale one factor so that the model is about as large as the data."""
     norms = column_norms(factors)

@@ -284,6 +284,14 @@ def test_sparse_input_is_never_made_dense(fit, init):
     assert np.linalg.norm(model.predict(where) - CLEAN.ravel()) < 0.03 * np.linalg.norm(CLEAN)
 
 
+@pytest.mark.parametrize("fit", FITS[:2])
+def test_a_sparse_mask_that_lists_the_hidden_entries(fit):
+    import sparse
+
+    tensor, mask = sparse.COO(np.where(SEEN, CLEAN, 9)), sparse.COO(SEEN * 1.0, fill_value=1.0)
+    assert error_of(fit(tensor, 3, mask=mask), CLEAN, ~SEEN) < 0.02
+
+
 @each_fit
 def test_the_default_start_needs_no_seed_and_draws_nothing(fit):
     state = copy.deepcopy(np.random.get_state())  # noqa: NPY002
