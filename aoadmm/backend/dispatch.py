@@ -128,13 +128,18 @@ def callers_backend() -> Iterator[None]:
         yield
 
 
+def _in_force(name: str) -> bool:
+    """`follows` asks through this, as its wrapper is pickled with every global that it names."""
+    return _thread.name == name
+
+
 def follows(function: Callable[..., R]) -> Callable[..., R]:
     """Run a method ``(self, array, ...)`` on the backend of its first array."""
 
     @functools.wraps(function)
     def wrapper(self: object, *args: Any, **kwargs: Any) -> R:
         name = name_of(args[0] if args else next(iter(kwargs.values()), None))
-        if _thread.name == name:
+        if _in_force(name):
             return function(self, *args, **kwargs)
         with using(name):
             return function(self, *args, **kwargs)

@@ -107,7 +107,7 @@ class Descent:
         if squares is None:
             return 2 * eps * abs(objective)
         if self.progress.by_changes:
-            return eps * eps * squares + eps * abs(objective)
+            return 30 * eps * eps * squares + eps * abs(objective)
         return 2 * eps * squares
 
     def move_to(self, factors: Factors, *, cold: bool = False) -> None:

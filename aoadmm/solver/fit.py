@@ -19,7 +19,7 @@ from aoadmm.solver.forms.choice import choose_form
 from aoadmm.solver.plan import Plan
 from aoadmm.solver.problem import Problem
 from aoadmm.solver.revival import revive
-from aoadmm.solver.start import first_factors
+from aoadmm.solver.start import first_factors, lifted
 from aoadmm.solver.summary import Summary, sum_of_values
 
 # Convergence is judged over this many sweeps, as one that restarts the momentum gains nothing.
@@ -155,9 +155,8 @@ class Fit:
             progress.caution = done.caution
         if form is self.form:
             return progress
-        if self.problem.loss.positive:  # least squares leaves zeros, where such a loss is infinite
-            modes = zip(factors, plan.modes, strict=True)
-            factors = tuple(f if m.fixed else m.project(f + 0.01 * f.mean(0)) for f, m in modes)
+        if self.problem.loss.positive:
+            factors = lifted(plan, factors)
         return warmup.begin(factors, self.form, self.problem.plan)
 
     def _best_draw(self, number: int, progress: Progress) -> Progress:
@@ -190,7 +189,12 @@ class Fit:
         if generated and sweeps:
             return Run(self._best_draw(number, self._warmed(factors)))
         run = Run(warmup.begin(factors, self.form, plan))
-        run.progress.best = self._descent(run).score(*make_feasible(plan, factors)[:2])
+        descent = self._descent(run)
+        run.progress.best = descent.score(*make_feasible(plan, factors)[:2])
+        if sweeps and problem.loss.positive:
+            other = lifted(plan, factors)
+            if not descent.score(other).objective >= run.progress.best.objective:
+                descent.move_to(other)
         if not math.isfinite(run.progress.best.objective) or (sweeps and not plan.valued):
             run.progress.best = Scored(factors)
         return run

@@ -18,7 +18,7 @@ TIGHT_SHARE = 0.5
 NON_CONVEX_SHARE = 1.0
 # Balancing leaves a penalty alone while the squared residuals are within exp(this) of each other.
 DEAD_ZONE = math.log(10)
-# Inner steps: with one split, with several, and when only one factor is free.
+# Inner steps: with one split, with several, and for each split when only one factor is free.
 STEPS, SPLIT_STEPS, ALONE_STEPS = 5, 10, 25
 
 
@@ -51,14 +51,15 @@ def penalty(size: Array, split: Constraint, caution: float) -> Array:
     if separable is Separable.ENTRIES or (separable is Separable.COLUMNS and size.ndim == 1):
         return share * size
     # ADMM's rate is best at the geometric mean of the extreme curvatures.
-    level = tl.log(size) if split.convex else size
+    geometric = split.convex or size.ndim == 2
+    level = tl.log(size) if geometric else size
     if separable is Separable.COLUMNS:
         level = level.mean(0)
     elif separable is Separable.ROWS and size.ndim == 2:
         level = level.mean(1)[:, None]
     else:
         level = level.mean()
-    return share * (tl.exp(level) if split.convex else level)
+    return share * (tl.exp(level) if geometric else level)
 
 
 def balances(mode: Mode, plan: Plan) -> bool:
@@ -75,5 +76,5 @@ def steps(mode: Mode, plan: Plan) -> int:
     if plan.solver.inner_iterations:
         return plan.solver.inner_iterations
     if len(plan.free) == 1:
-        return ALONE_STEPS
+        return ALONE_STEPS * max(1, len(mode.splits))
     return STEPS if len(mode.splits) <= 1 else SPLIT_STEPS

@@ -18,6 +18,12 @@ from aoadmm.prox._user import has_value
 from aoadmm.solver.options import Solver
 
 
+def _is_bound(term: Constraint) -> bool:
+    inner = getattr(term, "inner", term)
+    simple = term.bounded or term.separable is Separable.ENTRIES or isinstance(inner, Fixed)
+    return term.hard and term.convex and simple
+
+
 def _blind_to_row_numbers(part: Any) -> bool:
     if isinstance(part, tuple):
         return all(map(_blind_to_row_numbers, part))
@@ -84,6 +90,11 @@ class Mode:
 
         return not self.fixed and any(map(drops, self.terms))
 
+    @cached_property
+    def shaped(self) -> bool:
+        """Whether it has a hard constraint other than a bound."""
+        return not self.fixed and any(t.hard and not _is_bound(t) for t in self.terms)
+
     def project(self, factor: Array) -> Array:
         """Make a factor feasible; with several hard splits, one round towards that."""
         for split in reversed(self.hard):
@@ -101,10 +112,8 @@ class Mode:
         return Mode(splits, splits, 0.0, self.fixed)
 
     def relaxed(self) -> "Mode":
-        """Return the mode with only its convex hard constraints, if it `commits`."""
-        if not self.commits:
-            return self
-        terms = tuple(t for t in self.terms if t.hard and t.convex)
+        """Return the mode with only its bounds on entries and on sizes."""
+        terms = tuple(filter(_is_bound, self.terms))
         return Mode(terms, terms, 0.0, self.fixed).without_penalties()
 
     def in_units(self, size: float, unit: float) -> "Mode":

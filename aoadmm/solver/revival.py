@@ -45,6 +45,7 @@ def revive(descent: Descent, seed: int) -> bool:
     if not dead.any():
         return False
     elastic = [m for m in plan.free if plan.modes[m].elastic]
+    elastic.sort(key=lambda m: bool(plan.modes[m].hard))  # a signed factor can follow any residual
     carrier = elastic[0] if elastic else min(plan.free, key=lambda m: norms[m, dead].min())
     rng = np.random.default_rng([seed, progress.sweeps, descent.rough])
     even = (descent.summary.squares**0.5 or 1.0) ** (1 / len(factors))

@@ -8,11 +8,12 @@ import tensorly as tl
 
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, is_complex, to_numpy
+from aoadmm.backend.columns import column_norms
 from aoadmm.backend.control import compiled
 from aoadmm.solver.plan import Plan
 from aoadmm.solver.seeding import seeded_factors
 from aoadmm.tensors.base import Tensor
-from aoadmm.tensors.products import Factors, column_sums, model_squares
+from aoadmm.tensors.products import Factors, column_sums, model_squares, product
 
 
 def random_factor(
@@ -46,6 +47,26 @@ def _singular_factor(
 def projected(plan: Plan, factors: Factors) -> tuple[Array, ...]:
     pairs = zip(plan.modes, factors, strict=True)
     return tuple(factor if mode.fixed else mode.project(factor) for mode, factor in pairs)
+
+
+@compiled
+def projected_to_scale(plan: Plan, factors: Factors) -> tuple[Array, ...]:
+    """Project, and let a factor that can be scaled make up for the size that a column loses."""
+    result = list(projected(plan, factors))
+    for m in [m for m in plan.free if plan.modes[m].elastic][:1]:
+        before, after = (product(map(column_norms, each)) for each in (factors, result))
+        result[m] = plan.modes[m].project(result[m] * tl.where(after > 0, before / after, 1))
+    return tuple(result)
+
+
+@compiled
+def lifted(plan: Plan, factors: Factors) -> tuple[Array, ...]:
+    """Raise the entries a little, for a divergence.
+
+    Where the model is 0 and the data is not, Newton's steps would take hundreds of sweeps to leave.
+    """
+    pairs = zip(factors, plan.modes, strict=True)
+    return projected(plan, tuple(f if m.fixed else f + 0.003 * f.mean(0) for f, m in pairs))
 
 
 @compiled

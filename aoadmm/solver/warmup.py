@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
 
 import numpy as np
@@ -17,7 +18,7 @@ from aoadmm.solver.forms.choice import choose_form
 from aoadmm.solver.forms.quadratic import Quadratic
 from aoadmm.solver.plan import Plan
 from aoadmm.solver.revival import revive
-from aoadmm.solver.start import projected
+from aoadmm.solver.start import lifted, projected_to_scale
 from aoadmm.solver.summary import Summary, sum_of_squares
 from aoadmm.solver.sweep import State
 from aoadmm.tensors.base import Entries, Tensor
@@ -32,7 +33,7 @@ UPDATE_COST, FACTOR_COST = 5e6, 1000
 LEAST_SAVING = 1.5
 # Leave the core when, over WINDOW sweeps, the objective falls by less than this share in the time
 # that one sweep over the data would take, or after the time of MOST_SWEEPS such sweeps.
-PATIENCE, WINDOW, MOST_SWEEPS = 1e-3, 10, 60
+PATIENCE, WINDOW, MOST_SWEEPS = 1e-3, 8, 60
 # The least-squares start of another loss need only find the right valley.
 WARM_TOL, WARM_SWEEPS = 5e-4, 60
 # Below this share of observed entries, the start passes through these pulls towards 0, each
@@ -41,7 +42,7 @@ SPARSELY_SEEN, SHRINKS, SHRINK_SWEEPS = 0.5, (1.0, 0.3, 0.1, 0.03, 0.01), 5
 # With fewer entries for each unknown than this, up to so many starts are warmed up, until two
 # losses agree to this share.
 FEW_PER_UNKNOWN, MOST_DRAWS, SAME_DRAW = 30, 5, 0.02
-# The same for the sweeps before sparsity is switched on.
+# The same for the sweeps before sparsity is switched on; a divergence takes four times more.
 RELAXED_TOL, RELAXED_SWEEPS = 1e-2, 6
 # A robust loss's start clips the data at this many times its typical size.
 CLIP = 3.0
@@ -100,15 +101,18 @@ def relaxed_start(
     summary: Summary,
     expired: Callable[[], bool],
 ) -> tuple[Array, ...]:
-    """Let components find a direction before a threshold can remove them for having none."""
-    if len(plan.free) < 2 or not plan.solver.revival or not any(m.commits for m in plan.modes):
+    """Let components find a direction before a constraint can hold them to a random one."""
+    positive = form.loss.positive
+    modes = tuple(m.relaxed() if m.commits or (positive and m.shaped) else m for m in plan.modes)
+    if len(plan.free) < 2 or not plan.solver.revival or all(map(operator.is_, modes, plan.modes)):
         return factors
-    loose = dataclasses.replace(plan, modes=tuple(mode.relaxed() for mode in plan.modes))
-    shrunk = shrunk_stages(form, plan, summary)
+    loose, shrunk = dataclasses.replace(plan, modes=modes), shrunk_stages(form, plan, summary)
     stage = core[0] if core else shrunk[0][0] if shrunk else form
     descent = Descent(stage, loose, summary, begin(factors, stage, loose), rough=True)
-    found = rough_descent(descent, 0, RELAXED_TOL, RELAXED_SWEEPS, expired).best.factors
-    return projected(plan, found)
+    most = RELAXED_SWEEPS * (4 if positive else 1)
+    found = rough_descent(descent, 0, RELAXED_TOL, most, expired).best.factors
+    found = projected_to_scale(plan, found)
+    return lifted(plan, found) if positive else found
 
 
 def needs_draws(form: Form, plan: Plan, summary: Summary) -> bool:

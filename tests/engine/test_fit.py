@@ -291,3 +291,16 @@ def test_a_strong_threshold_does_not_remove_components_that_are_still_random():
     known = ((tensor - build([shrunk, *factors[1:]])) ** 2).sum() / 2 + 0.7 * np.abs(shrunk).sum()
     model = fit(tensor, constraints={0: prox.L1(0.7), 1: prox.L2Ball(), 2: prox.L2Ball()})
     assert model.report.objective[-1] <= known
+
+
+def test_a_signed_factor_takes_the_sign_that_the_others_cannot():
+    tensor = -planted()[0]
+    assert error_of(fit(tensor, constraints={0: "non_negative", 1: "non_negative"}), tensor) < 1e-8
+
+
+def test_float32_converges_close_to_its_rounding_error():
+    tensor = planted((60, 60, 60), 5, noise=1e-4)[0].astype("float32")
+    model = fit(tensor, 5)
+    assert model.report.converged
+    assert model.report.errors[-1] == pytest.approx(error_of(model, tensor), rel=1e-3)
+    assert model.report.errors[-1] < 1e-4

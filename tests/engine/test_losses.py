@@ -229,3 +229,34 @@ def test_a_subclass_with_its_own_value_inherits_no_shortcut():
 def test_bad_parameters_are_refused(make, value):
     with pytest.raises(ValueError, match=repr(value)):
         make(value)
+
+
+@pytest.mark.parametrize("loss", ["kl", "itakura_saito"])
+def test_a_start_that_is_zero_where_the_data_is_not(loss):
+    starts = FACTORS, [f * (f > 0.3) for f in FACTORS]
+    assert (build(starts[1]) == 0).any()
+    expected, model = (aoadmm.factorize(NOISY, 3, loss=loss, init=(None, s)) for s in starts)
+    assert model.report.objective[-1] == pytest.approx(expected.report.objective[-1], rel=1e-3)
+
+
+BUMPS = np.exp(-(((np.arange(24)[:, None] - [5, 12, 19]) / 4) ** 2)) + 0.01
+
+
+@pytest.mark.parametrize("loss", [losses.KL(), losses.ItakuraSaito()], ids=name)
+@pytest.mark.parametrize(
+    ("constraint", "factor"),
+    [
+        (prox.Unimodal(), BUMPS),
+        (prox.Monotone(), BUMPS.cumsum(0)),
+        (prox.UnitNorm(), BUMPS),
+        (prox.Cardinality(1, "rows"), np.tile(np.eye(3), (8, 1))),
+        (prox.Orthonormal(), np.tile(np.eye(3), (8, 1))),
+    ],
+    ids=lambda x: type(x).__name__,
+)
+def test_a_divergence_under_a_shape_constraint_finds_the_planted_model(loss, constraint, factor):
+    clean = 40 * build([factor, *FACTORS[1:]])
+    data = clean * np.random.default_rng(0).gamma(20, 1 / 20, clean.shape)
+    for seed in range(2):
+        model = aoadmm.factorize(data, 3, loss=loss, constraints={0: constraint}, random_state=seed)
+        assert model.report.objective[-1] < 1.05 * FORMULAS[loss](data, clean).sum()
