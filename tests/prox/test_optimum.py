@@ -103,10 +103,7 @@ def test_optimum_on_complex_data(terms):
         [prox.Smooth(1e4), POSITIVE],
         [prox.Smooth(1e4), prox.L1(1)],
         [prox.Smooth(1e3), BY_ROWS],
-        pytest.param(
-            [prox.Smooth(1e4), prox.Fixed(0.0, where=np.arange(120)[:, None] < 10)],
-            marks=pytest.mark.xfail(reason="the splits pull hard against each other: 1.2e-4 short"),
-        ),
+        [prox.Smooth(1e4), prox.Fixed(0.0, where=np.arange(120)[:, None] < 10)],
     ],
     ids=name,
 )
