@@ -8,6 +8,7 @@ import numpy as np
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import to_numpy
 from aoadmm.prox import Box, Fixed, Monotone, NonNegative, Simplex, Unimodal
+from aoadmm.prox._pool import is_builtin
 
 # Flipping a column would break these. A user's own constraint may too.
 _SIGNED = (Box, Fixed, Monotone, NonNegative, Simplex, Unimodal)
@@ -63,10 +64,7 @@ def overlaps(weights: Array, factors: Sequence[Array]) -> np.ndarray:
 
 
 def holds_signs(constraints: Sequence[Any]) -> bool:
-    return any(
-        isinstance(c, _SIGNED) or not type(c).__module__.startswith("aoadmm.prox._")
-        for c in constraints
-    ) or any(hasattr(c, "function") for c in constraints)
+    return any(isinstance(c, _SIGNED) or not is_builtin(c) for c in constraints)
 
 
 def _phases(values: np.ndarray) -> np.ndarray:

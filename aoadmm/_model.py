@@ -182,7 +182,7 @@ class Factorization(CPTensor):
         """Each component's share of the data's sum of squares, which is not centred.
 
         It is the component's squares over the model's, times ``1 - error²``. The shares sum to
-        ``1 - error²`` only if the components are orthogonal.
+        ``1 - error²`` only if the components are orthogonal, and are 0 if the error is 1 or more.
         """
         inner = overlaps(self.weights, self.factors)
         explained = max(0.0, 1 - self.report.errors[-1] ** 2)

@@ -1,6 +1,5 @@
 """One mode's factor for new slices: a fit in which every other mode is fixed."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -16,16 +15,8 @@ from aoadmm._saving.terms import Absent, restored
 from aoadmm.backend import Array, name_of, using
 from aoadmm.backend.arrays import asarray
 from aoadmm.inputs.arguments import constraints_by_mode
-from aoadmm.inputs.labels import (
-    Labelled,
-    aligned,
-    conformed,
-    describe_mode,
-    is_xarray,
-    shape_of,
-    unwrap,
-)
-from aoadmm.inputs.matching import with_axes_at
+from aoadmm.inputs.labels import Labelled, describe_mode, shape_of
+from aoadmm.inputs.slices import new_slices
 from aoadmm.prox import Cardinality, Constraint, Separable
 from aoadmm.prox._user import as_constraint
 
@@ -38,58 +29,6 @@ def _present(term: Any) -> Any:
     if isinstance(term := restored(term), Absent):
         raise ValueError(f"{term.lack()} to transform")
     return term
-
-
-def _arranged(
-    model: Factorization, data: Any, mode: int, extras: dict[str, Any]
-) -> tuple[Labelled, dict[str, Any]]:
-    """Return the data, mask and weights with the model's order of modes and of labels."""
-    given, order = unwrap(data), len(model.shape)
-    found = shape_of(given.tensor)
-    extras = {name: aligned(extra, given, name) for name, extra in extras.items()}
-    others = [m for m in range(order) if m != mode]
-    names, known = given.mode_names, model.mode_names
-    strict = is_xarray(data)
-    if len(found) == order - 1 and not (names and known and known[mode] in names):
-        # One slice, without the mode's own axis.
-        def placed(array: Any) -> Any:
-            missing = len(found) - len(shape_of(array))
-            return with_axes_at(array, others[max(missing, 0) :], order)
-
-        extras = {name: None if e is None else placed(e) for name, e in extras.items()}
-        given = Labelled(
-            placed(given.tensor),
-            names and (*names[:mode], known[mode] if known else "", *names[mode:]),
-            given.labels and (*given.labels[:mode], None, *given.labels[mode:]),
-            given.unlisted,
-        )
-    source = given
-    if len(shape_of(given.tensor)) == order:
-        target = Labelled(model, known, model.labels)
-
-        def conform(array: Any) -> Labelled:
-            whole = dataclasses.replace(given, tensor=array)
-            return conformed(whole, target, "new_data", strict=strict, free=mode)
-
-        def spread(extra: Any) -> Any:
-            """Rearrange a mask as the data is, but for the axes along which it broadcasts."""
-            if extra is None or not (given.mode_names or given.labels):
-                return extra
-            extra = with_axes_at(extra, range(order)[-len(shape_of(extra)) or order :], order)
-            pairs = zip(given.labels or (None,) * order, shape_of(extra), strict=False)
-            labels = tuple(x if x is not None and len(x) == n else None for x, n in pairs)
-            part = Labelled(extra, given.mode_names, labels)
-            return conformed(part, target, "the mask", strict=strict, free=mode).tensor
-
-        source, extras = conform(given.tensor), {name: spread(e) for name, e in extras.items()}
-    shape = shape_of(source.tensor)
-    if len(shape) != order or any(shape[m] != model.shape[m] for m in others):
-        wanted = ", ".join("n" if m == mode else str(n) for m, n in enumerate(model.shape))
-        raise ValueError(
-            f"new_data has shape {found}, but new slices of {describe_mode(mode, known)} "
-            f"need shape ({wanted})"
-        )
-    return source, extras
 
 
 def _own_constraints(model: Factorization, mode: int, length: int) -> list[Constraint]:
@@ -138,7 +77,8 @@ def transform(
     if unknown := sorted(set(options) - OPTIONS):
         known = ", ".join(sorted(OPTIONS))
         raise TypeError(f"transform has no option {unknown[0]!r}; it passes on {known}")
-    source, extras = _arranged(model, data, mode, extras)
+    fitted = Labelled(model, model.mode_names, model.labels)
+    source, extras = new_slices(fitted, data, mode, extras)
     order, length = len(model.shape), shape_of(source.tensor)[mode]
     if constraints is None:
         terms = _own_constraints(model, mode, length)

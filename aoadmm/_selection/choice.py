@@ -26,6 +26,8 @@ LEFT_OVER, LARGE_SHARE = 0.5, 0.02
 class Candidate:
     model: Factorization
     score: Score
+    leeway: float
+    """The share of the held-out loss that a more thorough fit might still remove."""
     consistency: float
     agreements: list[float]
     degeneracy: str
@@ -51,13 +53,15 @@ class Candidate:
         }
 
     def beats(self, lower: "Candidate") -> bool:
-        """Say whether this predicts the held-out entries better, by more than chance."""
+        """Say whether this predicts the held-out entries better, beyond chance and convergence."""
         gains = lower.score.terms - self.score.terms
-        chance = STANDARD_ERRORS * math.sqrt(len(gains)) * float(gains.std())
-        return lower.score.error > EXACT and lower.score.loss - self.score.loss > chance
+        unit = float(abs(gains).max()) or 1.0  # their squares might overflow
+        chance = STANDARD_ERRORS * math.sqrt(len(gains)) * float((gains / unit).std()) * unit
+        least = max(chance, lower.leeway * abs(lower.score.loss))
+        return lower.score.error > EXACT and lower.score.loss - self.score.loss > least
 
     def far_beats(self, lower: "Candidate") -> bool:
-        if lower.score.error**2 - self.score.error**2 > LARGE_SHARE:
+        if min(lower.score.error, 1) ** 2 - self.score.error**2 > LARGE_SHARE:
             return True
         return 0 <= self.score.loss < LEFT_OVER ** (self.rank - lower.rank) * lower.score.loss
 

@@ -12,6 +12,7 @@ from aoadmm._model import Factorization
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, at_least, real_dtype_name, to_numpy
 from aoadmm.backend.sparse_formats import Listing
+from aoadmm.inputs import chunked, sparse, stores
 from aoadmm.losses import LeastSquares, Loss
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.dense import Dense
@@ -155,11 +156,18 @@ def _of_sparse(tensor: Sparse, share: float, rng: np.random.Generator) -> Holdou
 def _of_chunked(arrays: dict[str, Any], like: Array, share: float, seed: int) -> Holdout:
     """Hide entries behind a random mask that is computed a chunk at a time, as the data is."""
     dask, da = require("dask", "dask"), require("dask.array", "dask")
-    data = da.asarray(arrays["tensor"])
+    tensor = chunked._with_known_shape(arrays["tensor"])
+    if any(sparse.backend_of(getattr(array, "_meta", array)) for array in arrays.values()):
+        raise TypeError(
+            "select_rank cannot hold out entries of data that is both chunked and sparse; "
+            "gather it into one sparse array, as with .compute()"
+        )
+    chunks = tensor.chunks if chunked._is_dask(tensor) else stores.chunks_for(tensor)
+    data = chunked._as_dask(tensor, chunks)
     weights = da.ones_like(data, dtype=real_dtype_name(like)) * (data == data)
-    for extra in (arrays["mask"], arrays["entry_weights"]):
-        if extra is not None:
-            extra = da.broadcast_to(da.asarray(extra), data.shape).rechunk(data.chunks)
+    for name in ("mask", "entry_weights"):
+        if arrays[name] is not None:
+            extra = chunked._as_dask(chunked._extra(arrays[name], name, data.shape), chunks)
             weights = da.where(weights > 0, weights * extra, 0)
     draws = da.random.default_rng(seed).random(data.shape, "float32", chunks=data.chunks)
     held = (draws < min(share, MOST_HELD / data.size)) & (weights > 0)

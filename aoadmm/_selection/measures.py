@@ -9,11 +9,15 @@ import numpy as np
 from aoadmm._components import cosines, on_host, unit_columns
 from aoadmm._model import Factorization
 from aoadmm.backend.arrays import asarray
+from aoadmm.losses import LeastSquares
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.products import Factors, Memo
 
 # The core takes rank ** (order - 2) passes over the data. With more than this, it is left out.
 MOST_PASSES = 1000
+# The core is a least-squares fit. If another loss leaves a relative error above this, the core
+# would describe what that loss discounts.
+MOST_ERROR = 0.5
 
 
 def _misfit_mttkrp(block: Entries, factors: Factors, probes: Factors, mode: int) -> tuple[object]:
@@ -30,6 +34,8 @@ def core_consistency(tensor: Tensor, model: Factorization) -> float:
     """
     order, rank = len(model.shape), model.rank
     if order < 3 or rank > min(model.shape) or rank ** (order - 2) > MOST_PASSES:
+        return math.nan
+    if type(model.loss) is not LeastSquares and model.report.errors[-1] > MOST_ERROR:
         return math.nan
     norms, units = unit_columns(model.factors)
     if not norms.all():

@@ -1,13 +1,13 @@
 """Fitting each rank from several starts, and once more without some entries."""
 
 import dataclasses
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from aoadmm._components import on_host
 from aoadmm._diagnosis import degeneracy, undiagnosed
 from aoadmm._factorize import factorize
 from aoadmm._model import Factorization
@@ -20,13 +20,19 @@ from aoadmm._starts import SAME_SOLUTION
 from aoadmm.backend import using
 from aoadmm.inputs import arguments
 from aoadmm.inputs.data import backend_of, check_domain, read_data
-from aoadmm.inputs.labels import aligned, unwrap
+from aoadmm.inputs.labels import Labelled, aligned, unwrap
 from aoadmm.losses import LeastSquares
 from aoadmm.losses._base import as_loss
 
-# A fit to the training entries is in a poor minimum if its objective is this share above that of
-# the model of all the data.
-POOR_MINIMUM = 0.005
+# A fit to the training entries is tried again if it misses this share of what the model of all the
+# data gains over the last rank. That allowance is kept between two shares of the objective.
+GAIN_LOST, POOR_MINIMUM = 0.25, (0.005, 0.03)
+# The most random starts for that fit. A miss only makes the next rank's test stricter.
+RETRIES = 3
+# A converged fit may still be this many of its last sweeps' gains from its minimum.
+SWEEPS_SHORT = 10
+# The size of an added component, beside what the others leave unexplained.
+NEW_COMPONENT = 0.3
 
 
 def _checked_ranks(ranks: Any) -> list[int]:
@@ -57,6 +63,8 @@ class _Search:
     n_init: int
     seed: int
     bar: Any
+    lower: Factorization | None = None
+    """The last rank's fit to the training entries."""
 
     def _fit(self, data: dict[str, Any], rank: int, start: int, **changes: Any) -> Factorization:
         rng = np.random.default_rng([self.seed, rank, start, data is self.whole])
@@ -68,11 +76,12 @@ class _Search:
             self.bar.set_postfix_str(f"rank {rank}", refresh=False)
             self.bar.update()
 
-    def starts(self, rank: int) -> list[Factorization]:
-        """Return the fits to all the data, the best first."""
+    def starts(self, rank: int, lower: Factorization | None) -> list[Factorization]:
+        """Return the fits to all the data, the best first. One builds on the last rank's best."""
         models = []
         for start in range(self.n_init):
-            models.append(self._fit(self.whole, rank, start))
+            grown = {"init": self._grown(lower, rank)} if lower is not None and start == 1 else {}
+            models.append(self._fit(self.whole, rank, start, **grown))
             self._tick(rank)
         models.sort(key=_standing)
         report = models[0].report
@@ -82,21 +91,40 @@ class _Search:
         models[0].report = dataclasses.replace(report, n_starts=len(models), n_best=max(1, same))
         return models
 
-    def held_out(self, model: Factorization) -> Score:
+    def _grown(self, lower: Factorization, rank: int) -> tuple[None, list[np.ndarray]]:
+        """Return a lower rank's factors with small random components beside them."""
+        rng, factors = np.random.default_rng([self.seed, rank]), []
+        size = (NEW_COMPONENT * lower.report.errors[-1]) ** (1 / len(lower.shape))
+        for factor in map(on_host, lower.factors):
+            draw = rng.standard_normal if (factor.real < 0).any() else rng.random
+            new = draw((len(factor), rank - lower.rank)) * size * np.abs(factor).mean()
+            factors.append(np.hstack([factor, new]))
+        return None, factors
+
+    def held_out(self, model: Factorization) -> tuple[Score, float]:
         """Score a fit that has seen no held-out entry, not even through its start.
 
         The model of all the data only says how good a fit there is, and so when to try again.
+        Also return the share of its objective that the fit may be short of the best.
         """
-        training, rank = self.holdout.training, model.rank
+        training, rank, lower = self.holdout.training, model.rank, self.lower
         known = self._fit(training, rank, 0, init=model, n_iter_max=0, callback=None)
-        goal = known.report.objective[-1] + POOR_MINIMUM * abs(known.report.objective[-1])
+        goal = known.report.objective[-1]
+        gain = 0.0 if lower is None else lower.report.objective[-1] - goal
+        least, most = (share * abs(goal) for share in POOR_MINIMUM)
+        slack = min(max(gain * GAIN_LOST, least), most)
         fits: list[Factorization] = []
-        for start in range(self.n_init):
-            fits.append(self._fit(training, rank, start))
-            if _standing(fits[-1]) <= (False, goal) or fits[-1].report.errors[-1] < EXACT / 10:
+        for start in range(min(self.n_init, RETRIES) + (lower is not None)):
+            grown = {"init": self._grown(lower, rank)} if lower is not None and not start else {}
+            fits.append(self._fit(training, rank, start, **grown))
+            exact = fits[-1].report.errors[-1] < EXACT / 10
+            if exact or _standing(fits[-1]) <= (False, goal + slack):
                 break
         self._tick(rank)
-        return self.holdout.score(min(fits, key=_standing))
+        self.lower = best = min(fits, key=_standing)
+        reached = best.report.objective[-1]
+        short = max(0.0, reached - goal) / (abs(reached) or 1)
+        return self.holdout.score(best), short + SWEEPS_SHORT * self.options["tol"]
 
 
 def select_rank(
@@ -122,7 +150,8 @@ def select_rank(
         Anything that `factorize` takes.
     ranks : iterable of int
     n_init : int
-        The starts for each rank. Agreement needs at least two.
+        The starts for each rank. The second adds components to the last rank's best model.
+        Agreement needs at least two.
     held_out : float
         The share of the observed entries to set aside, up to about a million. They are the same
         for every rank.
@@ -163,22 +192,19 @@ def select_rank(
         arrays = {"tensor": source.tensor, **extras}
         holdout = hold_out(layout, arrays, options["loss"], held_out, seed)
     # Labels let the constraints name their modes, and a warning its slices.
-    named = dataclasses.replace(source, tensor=holdout.training["tensor"], unlisted=None)
+    named = Labelled(holdout.training["tensor"], source.mode_names, source.labels)
     holdout = dataclasses.replace(holdout, training=holdout.training | {"tensor": named})
     whole = {"tensor": source, "unlisted": unlisted, **extras}
-    candidates = []
+    candidates: list[Candidate] = []
     total = len(ranks) * (n_init + 1)
     with progress_bar(bool(verbose), total, "selecting the rank", "fit") as bar, undiagnosed():
         search = _Search(whole, holdout, options, n_init, seed, bar)
         for rank in ranks:
-            model, *others = search.starts(rank)
+            model, *others = search.starts(rank, candidates[-1].model if candidates else None)
             with using(backend), np.errstate(all="ignore"):
-                score = search.held_out(model)
-                # The core is a least-squares fit, which says nothing of a model of another scale.
-                same_scale = model.report.errors[-1] < 1
-                consistency = core_consistency(layout, model) if same_scale else math.nan
-            candidates.append(
-                Candidate(model, score, consistency, agreements(model, others), degeneracy(model))
-            )
+                score, leeway = search.held_out(model)
+                consistency = core_consistency(layout, model)
+            doubts = consistency, agreements(model, others), degeneracy(model)
+            candidates.append(Candidate(model, score, leeway, *doubts))
     models = {candidate.rank: candidate.model for candidate in candidates}
     return RankSelection(recommend(candidates), Table.of([c.row() for c in candidates]), models)

@@ -68,8 +68,8 @@ def components(model: Factorization, modes: Any = None, *, which: Any = None) ->
     left_out = f", {len(shown)} of {model.rank}" if len(shown) < model.rank else ""
     figure.legend(
         drawn,
-        [f"{number}: {100 * shares[number]:.3g}%" for number in shown],
-        title=f"component{left_out}\nand its variance",
+        [f"{n}: {100 * shares[n]:.3g}%" if shares.any() else str(n) for n in shown],
+        title=f"component{left_out}" + "\nand its variance" * bool(shares.any()),
         loc="outside right upper",
         frameon=False,
         fontsize="small",
