@@ -30,7 +30,7 @@ from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, to_numpy
 from aoadmm.solver.admm import Warm
 from aoadmm.solver.descent import Progress, Scored
-from aoadmm.solver.fit import Run
+from aoadmm.solver.run import Run
 from aoadmm.solver.sweep import State
 
 FORMAT, VERSION = "aoadmm checkpoint", 1
@@ -107,8 +107,6 @@ class Checkpoint:
     def _resume(self) -> None:
         try:
             with open(self.path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                size = sum(entry.file_size for entry in archive.zip.infolist())  # type: ignore[union-attr]
-                check_memory(size, "reading it", "it may be damaged")
                 self._read(archive)
         except (_Refusal, *DAMAGE) as error:
             cause = error if isinstance(error, _Refusal) else f"is damaged, or none ({error})"
@@ -121,6 +119,8 @@ class Checkpoint:
             draft.unlink(missing_ok=True)
 
     def _read(self, archive: Any) -> None:
+        size = sum(entry.file_size for entry in archive.zip.infolist())
+        check_memory(size, "reading it", "it may be damaged")
         header = json.loads(archive["header"].tobytes()) if "header" in archive else {}
         if header.get("format") != FORMAT:
             raise _Refusal("is another kind of file")

@@ -21,8 +21,9 @@ from aoadmm.inputs import arguments
 from aoadmm.inputs.data import backend_of, read_data
 from aoadmm.inputs.labels import aligned, unwrap
 from aoadmm.losses._base import as_loss
-from aoadmm.solver.fit import Fit, Limits
+from aoadmm.solver.fit import Fit
 from aoadmm.solver.options import Solver
+from aoadmm.solver.run import Limits
 
 
 class _Default(str):
@@ -158,14 +159,13 @@ def factorize(
             mode_names=source.mode_names,
             labels=source.labels,
         )
-        singular, file = isinstance(init, str) and init == "svd", None
+        kind, file = init if isinstance(init, str) else "given", None
         if checkpoint is not None:
             # A generator moves on when it is drawn from, so only an integer can be compared.
             chosen = str(seed) if isinstance(random_state, numbers.Integral) else None
-            options = {"init": singular, "n_init": n_init, "tol": tol, "random_state": chosen}
+            options = {"init": kind, "n_init": n_init, "tol": tol, "random_state": chosen}
             file = Checkpoint(checkpoint, setup, seed, limits.n_iter_max, **options)
-        fit = Fit(setup.problem, limits, file.seed if file else seed, singular)
-        fit.automatic = isinstance(init, str) and init == "auto"
+        fit = Fit(setup.problem, limits, file.seed if file else seed, kind == "svd", kind == "auto")
         model = Starts(fit, setup, make_model, callback, bool(verbose), file).best(n_init)
         for message in model_warnings(model):
             warnings.warn(message, stacklevel=2)

@@ -15,7 +15,8 @@ from aoadmm._progress import progress_bar
 from aoadmm._report import Report
 from aoadmm._setup import Setup
 from aoadmm.backend import callers_backend
-from aoadmm.solver.fit import Fit, Run
+from aoadmm.solver.fit import Fit
+from aoadmm.solver.run import Run
 
 # Starts whose objectives are within this share of the best count as having reached it.
 SAME_SOLUTION = 1e-3

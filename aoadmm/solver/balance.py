@@ -42,7 +42,9 @@ def _scaling_terms(mode: Mode) -> list[Any]:
 
 def roles(plan: Plan, shape: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...], Any]:
     """Return the penalised modes, the norm-bounded ones, and the columns that can be balanced."""
-    columns, payers, bounded = np.ones(plan.rank, bool), [], []
+    columns = np.ones(plan.rank, bool)
+    payers: list[int] = []
+    bounded: list[int] = []
     for m in plan.free if plan.solver.extrapolation and plan.valued else ():
         mode = plan.modes[m]
         ball, terms = any(type(t) is L2Ball for t in mode.terms), _scaling_terms(mode)
