@@ -24,9 +24,9 @@ from aoadmm.inputs.data import Data, backend_of, read_data
 from aoadmm.inputs.labels import Labelled, aligned, unwrap
 from aoadmm.losses import LeastSquares
 from aoadmm.prox import Constraint
-from aoadmm.solver.fit import Limits, Run
 from aoadmm.solver.options import Solver
 from aoadmm.solver.plan import Mode
+from aoadmm.solver.run import Limits, Run
 
 CRITERIA = ("abs_rec_error", "rec_error")
 DEFAULT_SOLVER = Solver()

@@ -14,7 +14,7 @@ from aoadmm.decomposition._estimator import Decomposition
 from aoadmm.decomposition._outliers import sparse_component, trim
 from aoadmm.inputs.arguments import whole_number
 from aoadmm.prox import Ridge
-from aoadmm.solver.fit import Run
+from aoadmm.solver.run import Run
 from aoadmm.tensors.dense import Dense
 
 

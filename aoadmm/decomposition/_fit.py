@@ -10,9 +10,10 @@ import tensorly as tl
 from aoadmm.backend import Array
 from aoadmm.backend.control import compiled
 from aoadmm.solver.descent import Descent, Scored
-from aoadmm.solver.fit import EXACT, Fit, Limits, Run
+from aoadmm.solver.fit import EXACT, Fit
 from aoadmm.solver.plan import Plan
 from aoadmm.solver.problem import Problem
+from aoadmm.solver.run import Limits, Run
 from aoadmm.tensors.products import Factors
 
 # The best error stands still while sweeps do not beat it. After this many, that is convergence.

@@ -13,9 +13,9 @@ from aoadmm.backend.linalg import inner
 from aoadmm.decomposition._fit import TensorlyFit
 from aoadmm.solver import warmup
 from aoadmm.solver.descent import Descent
-from aoadmm.solver.fit import Run
 from aoadmm.solver.forms.base import Form, Turn, Update
 from aoadmm.solver.problem import Problem
+from aoadmm.solver.run import Run
 from aoadmm.solver.summary import sum_of_squares
 from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.products import Factors

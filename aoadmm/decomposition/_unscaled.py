@@ -27,10 +27,10 @@ from aoadmm.decomposition._start import column_norms, sized
 from aoadmm.prox import Cardinality, Constraint, NonNegative
 from aoadmm.prox._builtin import Builtin
 from aoadmm.solver.descent import Descent
-from aoadmm.solver.fit import Run
 from aoadmm.solver.forms.base import Turn, Update
 from aoadmm.solver.forms.quadratic import Quadratic
 from aoadmm.solver.options import Solver
+from aoadmm.solver.run import Run
 from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.products import Factors
 
