@@ -24,6 +24,8 @@ def write_tns(path: Path, lines: int, counts: bool) -> None:
 
 
 def with_aoadmm(path: str) -> dict:
+    import pyarrow.csv  # noqa: F401  (as for pandas, importing is not reading)
+
     from aoadmm.io import read
 
     before = peak_memory()
@@ -77,5 +79,5 @@ def run(options: Options) -> Iterator[Row]:
             unit="MiB",
             target=f"< {MOST_MEMORY}× their size",
             met=grown < MOST_MEMORY * held,
-            note="above that of the interpreter with aoadmm imported",
+            note="above that of the interpreter after its imports",
         )

@@ -12,22 +12,24 @@ from typing import TextIO
 
 import numpy as np
 
+from aoadmm._memory import memory_limit
 from aoadmm.io._dataset import Dataset, shape_text
 from aoadmm.io._entries import Coords, check_mode_lengths, listed_tensor
 from aoadmm.io._numbers import is_missing, is_number, numbers
 from aoadmm.io._request import Request, counted, listing, quoted
 from aoadmm.io._text import BLOCK, END_OF_FILE, open_text
+from aoadmm.io._tns_arrow import Parsed, parse_block, parse_file
 
 KINDS = ("tensor", "sptensor", "matrix", "ktensor")
 HEAD_LINES, MOST_MODES = 30, 32
 LONGEST_LINE = 2**28
+# At the most: a digit and a space become 8 bytes, twice over.
+BYTES_HELD_PER_BYTE = 8
 # An index takes a float's 53 bits at the most, as files may write it as 1.0e+00.
 LARGEST_INDEX = 2**53
 _COMMENT = re.compile(r"#.*|^\s*%.*")
 
 Line = tuple[int, list[str]]
-Parsed = tuple[list[np.ndarray], np.ndarray]
-"""Each mode's indices, and the values."""
 
 
 def _fields(line: str) -> list[str]:
@@ -118,38 +120,6 @@ def _valid_indices(indices: np.ndarray) -> np.ndarray:
     return ((indices >= 0) & (indices < LARGEST_INDEX) & (indices == np.floor(indices))).all(1)
 
 
-def _arrow_block(block: str, order: int) -> Parsed | None:
-    """Parse lines that have one delimiter and no comment. Return None for any others.
-
-    This is three times as fast as NumPy's parser and, unlike pandas', rounds correctly.
-    """
-    try:
-        import pyarrow
-        from pyarrow import csv
-    except ImportError:
-        return None
-    line = block[: block.find("\n")]
-    delimiter = next((mark for mark in "\t, " if mark in line), " ")
-    if line.endswith(delimiter):
-        block = block.replace(f"{delimiter}\n", "\n")
-    types = {str(mode): pyarrow.uint32() for mode in range(order)} | {"value": pyarrow.float64()}
-    try:
-        table = csv.read_csv(
-            pyarrow.py_buffer(block.encode()),
-            csv.ReadOptions(column_names=list(types), use_threads=False, block_size=2 * BLOCK),
-            csv.ParseOptions(delimiter=delimiter, quote_char=False),
-            csv.ConvertOptions(column_types=types, null_values=[]),
-        )
-    except pyarrow.ArrowInvalid:
-        return None
-    # By way of the buffers, as to_numpy would import pandas.
-    *indices, values = (
-        np.frombuffer(column.combine_chunks().buffers()[1], kind, len(table))
-        for column, kind in zip(table.columns, [np.uint32] * order + [np.float64], strict=True)
-    )
-    return None if np.isinf(values).any() else (indices, values)
-
-
 def _numpy_block(block: str, order: int) -> Parsed | None:
     """Parse lines of plain numbers, with any spacing and comments. Return None for any others."""
     for index_type in (np.uint32, np.float64):
@@ -171,40 +141,51 @@ def _parsed(first: int, block: str, order: int, request: Request) -> Parsed:
     found = None
     if request.decimal != ",":
         if len(block) > BLOCK / 2:  # or importing pyarrow takes longer than it saves
-            found = _arrow_block(block, order)
+            found = parse_block(block.encode(), order)
         found = found or _numpy_block(block, order)
     return found or _careful_block(list(_split(first, block)), order, request)
 
 
+def _at_once(request: Request, skip: int, order: int) -> Parsed | None:
+    """Parse a large, clean file on all cores, if it is sure to fit in memory."""
+    size = request.path.stat().st_size
+    if request.decimal == "," or not BLOCK < size < memory_limit() / BYTES_HELD_PER_BYTE:
+        return None
+    return parse_file(request.path, order, skip)
+
+
 def _entries(request: Request, skip: int, order: int) -> tuple[Coords, np.ndarray]:
     """Return the indices, as the file has them, and the values of the lines after ``skip``."""
+    if found := _at_once(request, skip, order):
+        return tuple(found[0]), found[1]
     columns: list[list[np.ndarray]] = [[np.empty(0, np.int32)] for _ in range(order)]
     parts, count = [np.empty(0)], 0
     with open_text(request) as file:
         for first, block in _blocks(file, request, skip):
             coords, values = _parsed(first, block, order, request)
             for column, indices in zip(columns, coords, strict=True):
-                small = indices.max(initial=0) < 2**31 - 1
+                small = indices.max(initial=0) < 2**31
                 column.append(indices.astype(np.int32 if small else np.int64))
             parts.append(values.copy())
             count += len(values)
-            request.check_memory(2 * count * (4 * order + 8), "the entries read so far", first)
-    return tuple(np.concatenate(columns.pop(0)) for _ in range(order)), np.concatenate(parts)
+            request.check_memory(2 * 8 * count * (order + 1), "the entries read so far", first)
+    joined = tuple(np.concatenate(columns.pop(0), dtype=np.int64) for _ in range(order))
+    return joined, np.concatenate(parts)
 
 
-def _first_indices(coords: Coords, request: Request, sized: bool) -> tuple[int, ...]:
+def _first_indices(lows: list[int], request: Request, sized: bool) -> tuple[int, ...]:
     """Return what each mode counts from. Without a shape, as in SPLATT, each goes by its own."""
     if request.index_base is not None:
-        return (request.index_base,) * len(coords)
-    zeros = [mode for mode, indices in enumerate(coords) if indices.min(initial=1) == 0]
+        return (request.index_base,) * len(lows)
+    zeros = [mode for mode, low in enumerate(lows) if low == 0]
     if sized or not zeros:
-        return (1,) * len(coords)
-    if len(zeros) < len(coords):
+        return (1,) * len(lows)
+    if len(zeros) < len(lows):
         request.warn(
             f"mode{'s' * (len(zeros) > 1)} {listing(zeros)} had index 0 and counted from 0, and "
             "the others from 1; --index-base 0 counts all from 0"
         )
-    return tuple(int(mode not in zeros) for mode in range(len(coords)))
+    return tuple(int(mode not in zeros) for mode in range(len(lows)))
 
 
 def _sparse(
@@ -215,7 +196,7 @@ def _sparse(
     count: int | None = None,
 ) -> Dataset:
     if count is not None:
-        request.check_memory(count * (4 * order + 8), f"a list of {count:,} entries", skip)
+        request.check_memory(8 * count * (order + 1), f"a list of {count:,} entries", skip)
     coords, values = _entries(request, skip, order)
     line_at = functools.partial(_line_at, request, skip)
     if count is not None and count != len(values):
@@ -223,15 +204,17 @@ def _sparse(
             f"the header promises {counted(count, 'entry')}, but there are {len(values):,}",
             line_at(count) if len(values) > count else skip,
         )
-    firsts = _first_indices(coords, request, shape is not None)
+    lows = [int(indices.min(initial=1)) for indices in coords]
+    highs = [int(indices.max(initial=0)) for indices in coords]
+    firsts = _first_indices(lows, request, shape is not None)
     for indices, first in zip(coords, firsts, strict=True):
         indices -= first
     if shape is None:
-        shape = tuple(int(indices.max()) + 1 for indices in coords)
+        shape = tuple(high + 1 - first for high, first in zip(highs, firsts, strict=True))
         if max(shape) > len(values) * 1000:  # one stray index: say where it is
             check_mode_lengths(shape, request, line_at(int(coords[np.argmax(shape)].argmax())))
     for mode, (indices, first, length) in enumerate(zip(coords, firsts, shape, strict=True)):
-        if len(indices) and (indices.min() < 0 or indices.max() >= length):
+        if lows[mode] < first or highs[mode] >= first + length:
             entry = int(((indices < 0) | (indices >= length)).argmax())
             advice = "; if the file counts from 0, give --index-base 0" * int(indices[entry] < 0)
             raise request.error(

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from aoadmm.io import ReadError, _tns
+from aoadmm.io import ReadError, _tns, _tns_arrow
 
 CLEAN = "1 1 2 1.5\n2 3 1 -2\n1 2 1 0.25\n"
 TENSOR = np.zeros((2, 3, 2))
@@ -19,6 +19,8 @@ SPELLINGS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "utf-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
     "comments": ("# café\n\n" + CLEAN.replace("\n", " # note\n% more\n", 1)).encode("cp1252"),
+    "blank lines": ("\n# a\n\n\n" + CLEAN.replace("\n", "\n\n")).replace("\n", "\r\n"),
+    "old Mac": ("# a\n\n" + CLEAN).replace("\n", "\r").encode("utf-8-sig"),
     "title": "i j k value\n" + CLEAN,
     "tabs": CLEAN.replace(" ", "\t").rstrip(),
     "commas": CLEAN.replace(" ", ","),
@@ -37,6 +39,7 @@ SPELLINGS = {
 def blocks(request, monkeypatch):
     if request.param != "one block":
         monkeypatch.setattr(_tns, "BLOCK", 12)
+        monkeypatch.setattr(_tns_arrow, "BLOCK", 16)
     if request.param == "without pyarrow":
         monkeypatch.setitem(sys.modules, "pyarrow", None)
 
@@ -72,6 +75,19 @@ def test_every_spelling_gives_the_same_tensor(save, read, blocks, spelling):
 def test_a_bad_file_is_named_with_its_line(save, read, blocks, content, message):
     with pytest.raises(ReadError, match=rf"bad\.tns.*{message}"):
         read(save("bad.tns", content))
+
+
+def test_a_file_of_several_blocks_at_their_real_size(save, read):
+    rng = np.random.default_rng(0)
+    indices, values = rng.integers(1, 10**5, (3, 70_000)), rng.normal(size=70_000)
+    text = "".join(map("{} {} {} {!r}\n".format, *indices.tolist(), values.tolist()))
+    assert len(text) > 2 * _tns.BLOCK
+    for ending in ("", "# a comment here forces the slower parsers\n"):
+        tensor = read(save("a.tns", f"# made up\n{text}{ending}")).tensor
+        assert_array_equal(tensor.coords, indices - 1)
+        assert_array_equal(tensor.data, values)
+    with pytest.raises(ReadError, match="line 70001"):
+        read(save("a.tns", f"{text}1 2 3\n"))
 
 
 def test_gaps(save, read):
