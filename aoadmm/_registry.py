@@ -38,8 +38,10 @@ class Registry(dict[str, Any]):
     def make(self, name: str) -> Any:
         """Return the named class's instance with default arguments, or the named function."""
         entry = self.find(name)
-        if not isinstance(entry, type):
-            return entry
+        return self.instance(entry, name) if isinstance(entry, type) else entry
+
+    def instance(self, entry: type, name: str) -> Any:
+        """Call a class with no arguments, or say which it needs."""
         needed = [
             parameter.name
             for parameter in inspect.signature(entry).parameters.values()

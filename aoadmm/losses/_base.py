@@ -170,9 +170,7 @@ def as_loss(spec: Any) -> Loss:
     if isinstance(spec, str):
         spec = REGISTRY.make(spec)
     elif isinstance(spec, type) and issubclass(spec, Loss):
-        classes = Registry("loss")
-        classes[spec.__name__] = spec
-        spec = classes.make(spec.__name__)
+        spec = REGISTRY.instance(spec, spec.__name__)
     if not isinstance(spec, Loss):
         raise TypeError(
             f"{spec!r} is not a loss; give a losses.Loss "

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from aoadmm._registry import Registry
 from aoadmm.backend import Array, name_of, using
 from aoadmm.backend.arrays import asarray, dtype_name, real_dtype_name, to_numpy
 from aoadmm.prox._base import REGISTRY, Constraint, Separable
@@ -68,9 +67,7 @@ def as_constraint(spec: Any) -> Constraint:
     if isinstance(spec, str):
         spec = REGISTRY.make(spec)
     if isinstance(spec, type) and issubclass(spec, Constraint):
-        classes = Registry("constraint")
-        classes[spec.__name__] = spec
-        spec = classes.make(spec.__name__)
+        spec = REGISTRY.instance(spec, spec.__name__)
     if isinstance(spec, Constraint):
         if not isinstance(spec.separable, Separable):
             raise TypeError(
