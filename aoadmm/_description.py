@@ -27,12 +27,12 @@ def describe_term(term: Any) -> str:
         return str(term._description)
     if not dataclasses.is_dataclass(term):
         return type(term).__name__
-    arguments = [
-        f"{field.name}={_argument(value)}"
-        for field in dataclasses.fields(term)
-        if field.repr
-        and (getattr(value := getattr(term, field.name), "shape", ()) or value != field.default)
-    ]
+    arguments = []
+    for field in dataclasses.fields(term):
+        value = getattr(term, field.name)
+        is_default = isinstance(value, str | int | float | None) and value == field.default
+        if field.repr and not is_default:
+            arguments.append(f"{field.name}={_argument(value)}")
     return f"{type(term).__name__}({', '.join(arguments)})"
 
 

@@ -22,7 +22,7 @@ from aoadmm._predict import entries_at
 from aoadmm._report import Report
 from aoadmm.backend import Array, name_of, using
 from aoadmm.backend.arrays import asarray, full, to_numpy
-from aoadmm.inputs.labels import mode_number
+from aoadmm.inputs.labels import Labelled, mode_number
 from aoadmm.losses import Loss
 from aoadmm.prox import Constraint
 from aoadmm.tensors.dense import full_tensor
@@ -63,7 +63,7 @@ class Factorization(CPTensor):
         *,
         constraints: Sequence[Sequence[Constraint]],
         loss: Loss,
-        unlisted: str = "zero",
+        unlisted: str | None = None,
         mode_names: tuple[str, ...] | None = None,
         labels: tuple[np.ndarray | None, ...] | None = None,
     ) -> None:
@@ -73,7 +73,7 @@ class Factorization(CPTensor):
         self.rank = int(factors[0].shape[1])
         with self._backend():
             self.weights = full((self.rank,), 1, factors[0])
-        self.report, self.loss, self._unlisted = report, loss, str(unlisted)
+        self.report, self.loss, self._unlisted = report, loss, unlisted
         self.constraints = tuple(map(tuple, constraints))
         self.mode_names, self.labels = mode_names, labels
 
@@ -91,6 +91,10 @@ class Factorization(CPTensor):
 
     def _mode(self, mode: int | str, where: str) -> int:
         return mode_number(mode, len(self.factors), self.mode_names, where)
+
+    def _unlisted_in(self, source: Labelled, unlisted: str | None) -> str:
+        """Say what new data's unlisted entries are. What the fit was told outranks a source."""
+        return str(unlisted or self._unlisted or source.unlisted or "zero")
 
     def _weighted_factors(self) -> list[Array]:
         return [self.factors[0] * self.weights, *self.factors[1:]]

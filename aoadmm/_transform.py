@@ -92,7 +92,7 @@ def transform(
     settings |= {
         "constraints": {mode: terms},
         "loss": _present(model.loss) if loss is None else loss,
-        "unlisted": unlisted or source.unlisted or str(model._unlisted),
+        "unlisted": model._unlisted_in(source, unlisted),
         "fixed_modes": [m for m in range(order) if m != mode],
     }
 

@@ -34,13 +34,14 @@ def save(model: Factorization, path: str | os.PathLike[str]) -> None:
         "labels": model.labels and [encode(x, extras, as_text=True) for x in model.labels],
         "constraints": [[encode_term(c, extras) for c in terms] for terms in model.constraints],
         "loss": encode_term(model.loss, extras),
-        "unlisted": str(model._unlisted),
+        "unlisted": model._unlisted,
         "report": {name: encode(value, extras) for name, value in report.items()},
         "rescaling": encode(model._rescaling and list(model._rescaling), extras),
     }
     arrays["header"] = np.array(json.dumps(header, allow_nan=False).encode())
+    arrays |= extras
     with atomic_write(path) as file:
-        np.savez(file, **(arrays | extras))
+        np.savez(file, **arrays)
 
 
 class _UnreadableError(Exception):

@@ -184,7 +184,8 @@ def select_rank(
     seed, source = arguments.seed_of(random_state), unwrap(tensor)
     options["tol"], options["loss"] = tol, as_loss(options.get("loss", "least_squares"))
     extras = {n: aligned(options.pop(n, None), tensor, n) for n in ("mask", "entry_weights")}
-    unlisted = options.pop("unlisted", source.unlisted or "zero")
+    told = {"unlisted": options.pop("unlisted")} if "unlisted" in options else {}
+    unlisted = told.get("unlisted", source.unlisted or "zero")
     backend = backend_of(source.tensor)
     with using(backend), np.errstate(all="ignore"):
         layout = read_data(source, extras["mask"], extras["entry_weights"], unlisted).tensor
@@ -194,7 +195,7 @@ def select_rank(
     # Labels let the constraints name their modes, and a warning its slices.
     named = Labelled(holdout.training["tensor"], source.mode_names, source.labels)
     holdout = dataclasses.replace(holdout, training=holdout.training | {"tensor": named})
-    whole = {"tensor": source, "unlisted": unlisted, **extras}
+    whole = {"tensor": source, **told, **extras}
     candidates: list[Candidate] = []
     total = len(ranks) * (n_init + 1)
     with progress_bar(bool(verbose), total, "selecting the rank", "fit") as bar, undiagnosed():

@@ -76,7 +76,8 @@ def conformed(
 ) -> Labelled:
     """Put the axes and indices of ``given`` in the target's order; absent modes get length 1.
 
-    The mode ``free`` keeps its own indices. If there is one, no other may have labels to spare.
+    The mode ``free`` keeps its own indices. If there is one, no other may have labels to spare,
+    and a sparse array may lack some.
     """
     order = len(shape_of(target.tensor))
     modes = _modes_of_axes(given, target, name, strict)
@@ -89,7 +90,8 @@ def conformed(
             labels[mode] = found
         elif found is not None and (wanted := labels[mode]) is not None:
             where = f"on {describe_mode(mode, target.mode_names)}, {name}"
-            places = matching.positions(wanted, found, where, spare=free is None)
+            gaps = free is not None and matching.is_scipy(array)
+            places = matching.positions(wanted, found, where, spare=free is None, gaps=gaps)
             array = array if places is None else matching.take(array, places, axis)
     array = matching.with_axes_at(array, modes, order)
     return Labelled(array, target.mode_names, tuple(labels), given.unlisted)

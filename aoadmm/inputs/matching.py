@@ -58,14 +58,18 @@ def _some(labels: Sequence[Any]) -> str:
 
 
 def positions(
-    wanted: np.ndarray, found: np.ndarray, subject: str, *, spare: bool
+    wanted: np.ndarray, found: np.ndarray, subject: str, *, spare: bool, gaps: bool
 ) -> np.ndarray | None:
-    """Return where each wanted label is among those found, or None if they are in order."""
+    """Return where each wanted label is among those found, or None if they are in order.
+
+    ``spare`` allows labels that are not wanted. ``gaps`` allows absent ones, whose place is -1.
+    """
     first, second = _matched(np.asarray(wanted), np.asarray(found))
     if first == second:
         return None
     places = {key: place for place, key in enumerate(second)}
-    if absent := [label for label, key in zip(wanted, first, strict=True) if key not in places]:
+    absent = [label for label, key in zip(wanted, first, strict=True) if key not in places]
+    if absent and not gaps:
         raise ValueError(
             f"{subject} lacks the {_some(absent)}; reindex it, "
             "or pass a plain array to match by position"
@@ -76,10 +80,10 @@ def positions(
     unknown = [label for label, key in zip(found, second, strict=True) if key not in known]
     if unknown and not spare:
         raise ValueError(f"{subject} has the unknown {_some(unknown)}; select the known ones")
-    return np.array([places[key] for key in first], np.intp)
+    return np.array([places.get(key, -1) for key in first], np.intp)
 
 
-def _is_scipy(array: Any) -> bool:
+def is_scipy(array: Any) -> bool:
     return hasattr(array, "tocoo") and hasattr(array, "toarray")
 
 
@@ -93,8 +97,8 @@ def _relisted(array: Any, change: Callable[..., Any]) -> Any:
 
 
 def take(array: Any, places: np.ndarray, axis: int) -> Any:
-    """Return the slices at ``places`` along an axis."""
-    if not _is_scipy(array):
+    """Return the slices at ``places`` along an axis. In a SciPy array, -1 is an empty one."""
+    if not is_scipy(array):
         array = array if hasattr(array, "ndim") else np.asarray(array)
         return array[(slice(None),) * axis + (places,)]
 
@@ -115,7 +119,7 @@ def with_axes_at(array: Any, modes: Sequence[int], order: int) -> Any:
     """Move each axis to its mode, in an array of ``order`` whose other modes have length 1."""
     if list(modes) == list(range(order)):
         return array
-    if _is_scipy(array):
+    if is_scipy(array):
 
         def moved(values: np.ndarray, coords: list[np.ndarray], shape: list[int]) -> Any:
             placed = dict(zip(modes, zip(coords, shape, strict=True), strict=True))

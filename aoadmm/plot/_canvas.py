@@ -54,6 +54,11 @@ def _tick(label: Any) -> str:
     return plain(text if len(text) <= LONGEST_TICK else f"{text[: LONGEST_TICK - 1]}…")
 
 
+def _local(date: datetime.date) -> datetime.date:
+    """Drop the time zone, which matplotlib would convert to UTC."""
+    return date.replace(tzinfo=None) if isinstance(date, datetime.datetime) else date
+
+
 def _on_a_scale(labels: np.ndarray) -> np.ndarray | None:
     """Return labels that rise or fall as numbers or dates do, or None if they are only names."""
     if labels.dtype == object:
@@ -61,7 +66,7 @@ def _on_a_scale(labels: np.ndarray) -> np.ndarray | None:
         numbers = all(isinstance(label, int | float) for label in labels)
         if not (dates or numbers):
             return None
-        labels = labels if dates else labels.astype(float)
+        labels = np.array(list(map(_local, labels)), object) if dates else labels.astype(float)
     elif labels.dtype.kind not in "iufM":
         return None
     steady = (labels[1:] > labels[:-1]).all() or (labels[1:] < labels[:-1]).all()
@@ -93,7 +98,7 @@ class Scale:
         if self.names is not None:
             shown = self.places[:: math.ceil(len(self.places) / MOST_TICKS)]
             texts = [_tick(self.names[place]) for place in shown]
-            crowded = axis.axis_name == "x" and max(map(len, texts)) * len(texts) > 36
+            crowded = axis.axis_name == "x" and (max(map(len, texts)) + 1) * len(texts) > 36
             axis.set_ticks(shown, texts, rotation=90 * crowded, fontsize="small")
         elif self.places.dtype.kind in "MO":
             axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))

@@ -103,9 +103,7 @@ def residuals(
     mask, order = aligned(mask, source, "mask"), len(model.shape)
     pair = sorted(np.argsort(model.shape, kind="stable")[-2:].tolist())
     with using(backend_of(source.tensor)), np.errstate(all="ignore"):
-        layout = read_data(
-            source, mask, None, unlisted or source.unlisted or model._unlisted
-        ).tensor
+        layout = read_data(source, mask, None, model._unlisted_in(source, unlisted)).tensor
         if layout.shape != model.shape:
             raise ValueError(f"the tensor has shape {layout.shape} but the model has {model.shape}")
         weighted = [on_host(model.factors[0]) * on_host(model.weights), *model.factors[1:]]

@@ -36,6 +36,13 @@ def test_components_are_drawn_over_their_labels():
     np.testing.assert_array_equal(days.lines[0].get_xdata(), COORDS["day"])
 
 
+def test_dates_are_drawn_in_their_own_time_zone():
+    times = pd.date_range("2024-01-01", periods=3, freq="h")
+    frame = pd.DataFrame(TENSOR[:, :, 0], times.tz_localize("Asia/Tokyo"))
+    (axes,) = plot.components(model_of(FACTORS[:2], tensor=frame), 0).axes
+    assert list(axes.lines[0].get_xdata()) == list(times)
+
+
 def test_chosen_modes_and_components_on_any_backend(backend):
     tensor = backend(TENSOR)
     model = model_of(FACTORS, tensor=tensor)

@@ -91,6 +91,19 @@ def test_sparse_data_keeps_the_meaning_of_its_unlisted_entries():
     np.testing.assert_allclose(found, by_nnls(NEW * kept), atol=1e-6)
 
 
+def test_a_table_of_counts_is_read_as_the_fitted_one_was(tmp_path):
+    def table(values):
+        series = xr.DataArray(values, dims=("a", "b", "c")).to_series()
+        return series[series != 0]
+
+    new = NEW * (NEW > 0.1)
+    new[:, 4] = 0  # so that the table lacks this label
+    options = {"constraints": "non_negative", "unlisted": "zero"}
+    model_of(FACTORS, tensor=table(TENSOR * (TENSOR > 0.1)), **options).save(tmp_path / "m.npz")
+    found = aoadmm.load(tmp_path / "m.npz").transform(table(new))
+    np.testing.assert_allclose(found, by_nnls(new[new.any((1, 2))]), atol=1e-6)
+
+
 def test_a_constraint_for_the_fitted_length_is_refused_and_can_be_replaced():
     model = model_of(FACTORS, constraints={0: prox.Quadratic(np.eye(12), 0.1)})
     with pytest.raises(ValueError, match=r"Quadratic.* the 12 slices .* not the 4 .*constraints="):
