@@ -131,8 +131,9 @@ def factorize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, but got {callback!r}")
     loss, seed, source = as_loss(loss), arguments.seed_of(random_state), unwrap(tensor)
+    told = source.unlisted if unlisted is _ZERO else unlisted
     if unlisted is _ZERO:
-        unlisted = source.unlisted or "zero"
+        unlisted = told or "zero"
     mask = aligned(mask, tensor, "mask")
     entry_weights = aligned(entry_weights, tensor, "entry_weights")
     begin_fit()
@@ -155,7 +156,7 @@ def factorize(
             Factorization,
             constraints=setup.constraints,
             loss=loss,
-            unlisted=unlisted,
+            unlisted=told,
             mode_names=source.mode_names,
             labels=source.labels,
         )

@@ -6,7 +6,7 @@ and under least squares its loss comes without another pass over the data.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import tensorly as tl
@@ -116,8 +116,16 @@ def sweep(
 
 
 def _pose(
-    mode: Mode, plan: Plan, knobs: Knobs, warm: Warm, gram: Gram, damping: Array = None
+    mode: Mode,
+    plan: Plan,
+    knobs: Knobs,
+    warm: Warm,
+    gram: Gram,
+    damping: Array = None,
+    splits: tuple[Any, ...] | None = None,
 ) -> Subproblem:
+    if splits is not None:
+        mode = replace(mode, splits=splits)
     return Subproblem(gram, mode, plan, knobs, warm, damping)
 
 

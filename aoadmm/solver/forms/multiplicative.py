@@ -19,7 +19,7 @@ from aoadmm.losses import KL, Loss
 from aoadmm.prox._base import Separable
 from aoadmm.prox._entries import NonNegative
 from aoadmm.solver.forms.base import Form, Turn, Update
-from aoadmm.solver.plan import Plan
+from aoadmm.solver.plan import Mode, Plan
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.products import Factors, column_sums, model_squares, others
 
@@ -33,23 +33,23 @@ SPAN = 5
 # the higher the rank, the more of these a Newton sweep costs.
 LEAST_GAIN, SWEEPS_A_COMPONENT = 2e-4, 6
 # The least non-zeros times rank, below which a Newton sweep is cheap too, and their largest share.
-LEAST_WORK, MOST_DENSITY = 10**6, 0.4
+LEAST_WORK, MOST_DENSITY = 10**5, 0.7
+
+
+def only_bounds(mode: Mode) -> bool:
+    """Say whether a mode's terms are bounds on entries, on which a multiplier can be projected."""
+    by_entry = all(split.separable is Separable.ENTRIES for split in mode.splits)
+    return by_entry and mode.convex and not mode.penalties
 
 
 def applies(tensor: Tensor, loss: Loss, plan: Plan) -> bool:
-    """Say whether these updates pay: on large data that is mostly zeros, under mere bounds.
+    """Say whether these updates pay: under mere bounds, on data with many zeros.
 
-    On data without zeros the components overlap, and the updates crawl from the first.
+    On data without zeros the components overlap, and the updates soon crawl.
     """
-    modes = [plan.modes[m] for m in plan.free]
-    bounds = all(
-        mode.convex and not mode.penalties and split.separable is Separable.ENTRIES
-        for mode in modes
-        for split in mode.splits
-    )
-    wanted = plan.solver.extrapolation and plan.valued and len(modes) > 1
-    possible = bounds and tensor.complete and loss._zero_slope is not None
-    if not (wanted and possible and tensor.stored * plan.rank >= LEAST_WORK):
+    wanted = plan.solver.extrapolation and plan.valued and len(plan.free) > 1
+    possible = tensor.complete and all(only_bounds(plan.modes[m]) for m in plan.free)
+    if loss._zero_slope is None or not (wanted and possible):
         return False
     count = float(_count_non_zeros(tensor))
     return LEAST_WORK / plan.rank <= count <= MOST_DENSITY * math.prod(tensor.shape)
