@@ -173,6 +173,12 @@ def _(x: Array, index: np.ndarray) -> Array:
     return x.take(index, axis=1)
 
 
+@take_columns.on("jax")
+def _(x: Array, index: np.ndarray) -> Array:
+    # JAX remembers a host array's type by its identity, even once 64-bit mode has changed.
+    return x[:, index.astype(np.int32)]
+
+
 @take_columns.on("pytorch")
 def _(x: Array, index: np.ndarray) -> Array:
     import torch

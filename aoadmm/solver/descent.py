@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from aoadmm.backend import Array
+from aoadmm.backend.arrays import eps as precision
 from aoadmm.solver.admm import Knobs
 from aoadmm.solver.balance import balanced, roles
 from aoadmm.solver.feasibility import make_feasible
@@ -107,7 +108,9 @@ class Descent:
         if squares is None:
             return 2 * eps * abs(objective)
         if self.progress.by_changes:
-            return 30 * eps * eps * squares + eps * abs(objective)
+            # Factors jitter by a few roundings of their own; coarser products add about one.
+            jitter = max(30 * precision(self.form.tensor.like) ** 2, eps * eps)
+            return jitter * squares + eps * abs(objective)
         return 2 * eps * squares
 
     def move_to(self, factors: Factors, *, cold: bool = False) -> None:

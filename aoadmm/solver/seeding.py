@@ -27,7 +27,8 @@ LARGE = 2**26
 
 def suits(tensor: Tensor, loss: Loss, plan: Plan) -> bool:
     """Say whether seeds beat random factors: for counts, and for parts of large sparse data."""
-    if not tensor.complete or len(plan.free) < len(plan.modes):
+    # A spike is a poor start under a bound on a factor's size, or a penalty on its shape.
+    if not (tensor.complete and all(mode.elastic and mode.by_rows for mode in plan.modes)):
         return False
     parts = all(mode.hard for mode in plan.modes) and not is_complex(tensor.like)
     large = tensor.implicit_zeros and math.prod(tensor.shape) > LARGE

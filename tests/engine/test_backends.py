@@ -183,6 +183,14 @@ def test_a_second_jax_fit_compiles_nothing(options, caplog):
     assert "Compiling" not in caplog.text
 
 
+def test_jax_fits_with_and_without_64_bit_mode_in_one_process():
+    for wide in (False, True):
+        with jax.enable_x64(wide):
+            tensor = jax.numpy.asarray(TENSOR[0].astype(float))
+            model = aoadmm.factorize(tensor, 3, mask=~SEEN[0], n_iter_max=1, random_state=0)
+            assert model.factors[0].dtype == ("float64" if wide else "float32")
+
+
 LEAVES_NO_TRACE = """
 import sys, numpy as np, aoadmm, tensorly as tl
 heavy = {"torch", "jax", "numba", "matplotlib", "sklearn", "pandas", "xarray", "dask", "h5py"}

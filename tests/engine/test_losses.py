@@ -201,7 +201,8 @@ def test_l1_recovers_a_tensor_under_gross_outliers(scale, size, constraints):
 def test_losses_do_not_depend_on_units(loss, scale):
     options = {"loss": loss, "random_state": 0, "n_iter_max": 30}
     expected, model = (aoadmm.factorize((NOISY * s).astype("f"), 3, **options) for s in (1, scale))
-    assert model.report.errors[-1] == pytest.approx(expected.report.errors[-1], rel=0.01)
+    unit = scale ** {"itakura_saito": 0}.get(loss, 1)
+    assert model.report.objective[-1] / unit == pytest.approx(expected.report.objective[-1], 3e-3)
 
 
 @pytest.mark.parametrize("loss", ["kl", "l1", "huber", losses.Beta(0.5), losses.Alpha(2)], ids=str)
