@@ -104,6 +104,13 @@ def test_a_table_of_counts_is_read_as_the_fitted_one_was(tmp_path):
     np.testing.assert_allclose(found, by_nnls(new[new.any((1, 2))]), atol=1e-6)
 
 
+def test_absent_rows_are_missing_if_the_fit_was_not_told_otherwise(tmp_path):
+    gappy = np.where(np.random.default_rng(0).random(NEW.shape) < 0.4, np.nan, NEW)
+    model_of(FACTORS, constraints="non_negative").save(tmp_path / "m.npz")
+    found = aoadmm.load(tmp_path / "m.npz").transform(xr.DataArray(gappy).to_series().dropna())
+    np.testing.assert_allclose(found, by_nnls(gappy), atol=1e-6)
+
+
 def test_a_constraint_for_the_fitted_length_is_refused_and_can_be_replaced():
     model = model_of(FACTORS, constraints={0: prox.Quadratic(np.eye(12), 0.1)})
     with pytest.raises(ValueError, match=r"Quadratic.* the 12 slices .* not the 4 .*constraints="):
