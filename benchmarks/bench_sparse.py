@@ -113,7 +113,7 @@ def sweep_cost(tool: str, shape: list[int], count: int) -> tuple[float, int]:
 
         theirs = pygenten.Sptensor(tensor.shape, np.transpose(tensor.coords).copy(), tensor.data)
         fit = functools.partial(pygenten.cp_als, theirs, rank=30, tol=0.0, printitn=0)
-        fit(maxiters=1)
+    fit(maxiters=1)  # pays for the imports and compilation of a first call
     short, long = (timed(functools.partial(fit, maxiters=n))[0] for n in (1, 4))
     return (long - short) / 3, peak_memory()
 

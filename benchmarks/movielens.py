@@ -37,7 +37,9 @@ class Fold(NamedTuple):
 def _read(path: Path) -> np.ndarray:
     """Return a row for each rating: user and item, counted from 0, and the stars."""
     rows, seen = [], set()
-    for number, line in enumerate(path.read_text("utf-8-sig", "replace").splitlines(), 1):
+    raw = path.read_bytes()
+    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    for number, line in enumerate(raw.decode(encoding, "replace").splitlines(), 1):
         if not line.strip():
             continue
         try:

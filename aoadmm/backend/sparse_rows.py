@@ -20,6 +20,8 @@ from aoadmm.backend.dispatch import Array
 WORTH_LOADING = 10**6
 # A thread is worth waking for this many products.
 WORTH_A_THREAD = 10**6
+# Spans of rows for each thread: with several, a heavy row or a busy core holds no one up for long.
+SPANS = 6
 # Aligning a factor repays its copy if each of its rows is gathered this many times.
 REUSE = 200
 
@@ -41,6 +43,27 @@ def thread_count() -> int:
 def _pool(process: int) -> ThreadPoolExecutor:
     """Return the pool of a process; a forked child has none of its parent's threads."""
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="aoadmm")
+
+
+def in_threads(kernel: Any, cuts: Sequence[int], threads: int, *args: Any) -> None:
+    """Call ``kernel(low, high, *args)`` on the spans between ``cuts``."""
+    spans = list(itertools.pairwise(cuts))
+
+    def work() -> None:
+        while True:
+            try:
+                span = spans.pop()
+            except IndexError:
+                return
+            kernel(*span, *args)
+
+    # After a GEMM, BLAS's threads spin for a while and make their cores look busy. One helper
+    # more than there are cores to spare gets the scheduler to use those too.
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(threads if threads > 1 else 0)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
 
 
 def group_by_row(rows: np.ndarray) -> np.ndarray:
@@ -100,7 +123,7 @@ class RowPasses:
         """Call a kernel on every row; ``cost`` is the number of products for each entry."""
         rest = [m for m in range(len(factors)) if m != self.mode]
         padded = tuple(
-            self._padded(factors[m]) if pad else _plain(factors[m], factors[m]) for m in rest
+            self._padded(factors[m]) if pad else plain(factors[m], factors[m]) for m in rest
         )
         args = self.starts, padded, tuple(self.indices[m] for m in rest), *args
         rows, count = len(self.starts) - 1, int(self.starts[-1])
@@ -108,23 +131,8 @@ class RowPasses:
         if threads < 2:
             kernel(0, rows, *args)
             return
-        # More spans than threads, so that a heavy row or a busy core holds no one up for long.
-        cuts = np.searchsorted(self.starts, np.linspace(0, count, 4 * threads + 1)[1:-1])
-        spans = list(itertools.pairwise([0, *cuts.tolist(), rows]))
-
-        def work() -> None:
-            while True:
-                try:
-                    span = spans.pop()
-                except IndexError:
-                    return
-                kernel(*span, *args)
-
-        helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
-        work()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        cuts = np.searchsorted(self.starts, np.linspace(0, count, SPANS * threads + 1)[1:-1])
+        in_threads(kernel, [0, *cuts.tolist(), rows], threads, *args)
 
     def model(self, factors: Sequence[np.ndarray]) -> np.ndarray:
         own = self._padded(factors[self.mode])
@@ -137,17 +145,17 @@ class RowPasses:
         out = np.empty((len(self.starts) - 1, like.shape[1]), like.dtype)
         gathered = sum(len(f) for m, f in enumerate(factors) if m != self.mode)
         pad = like.shape[1] < self.kernels.LANES or len(values) > REUSE * gathered
-        self._run(self.kernels.mttkrp, factors, like.shape[1], _plain(values, like), out, pad=pad)
+        self._run(self.kernels.mttkrp, factors, like.shape[1], plain(values, like), out, pad=pad)
         return out
 
     def grams(self, weights: np.ndarray, factors: Sequence[np.ndarray]) -> np.ndarray:
         like = factors[self.mode - 1]
         rank = like.shape[1]
         out = np.empty((len(self.starts) - 1, rank * (rank + 1) // 2), like.dtype)
-        self._run(self.kernels.grams, factors, out.shape[1], _plain(weights, like), rank, out)
+        self._run(self.kernels.grams, factors, out.shape[1], plain(weights, like), rank, out)
         return out
 
 
-def _plain(values: np.ndarray, like: np.ndarray) -> np.ndarray:
+def plain(values: np.ndarray, like: np.ndarray) -> np.ndarray:
     """Return the one kind of array that the kernels are compiled for."""
     return np.require(values, like.dtype, ["C", "A", "W"])

@@ -5,7 +5,6 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.special import kl_div
 
 import aoadmm
 from aoadmm import losses, prox
@@ -41,6 +40,12 @@ def assert_same(sparse, dense, ours=None, theirs=None, **options):
 @pytest.mark.parametrize("loss", ["least_squares", "kl"])
 def test_every_backend_gives_the_dense_model(backend, loss):
     assert_same(listed(COUNTS, COUNTS > 0, backend), COUNTS, loss=loss, constraints="non_negative")
+
+
+def assert_stationary(model, loss, upper=None):
+    (a, b, c), slope = model.factors, loss.gradient(COUNTS, dense_of(model))
+    moved = np.clip(a - np.einsum("ijk,jr,kr->ir", slope, b, c), 0, upper)
+    np.testing.assert_allclose(moved, a, atol=5e-3)
 
 
 CONSTRAINTS = [
@@ -209,21 +214,50 @@ def test_the_opening_descends_and_newton_steps_finish(opening, loss, constraints
     model = aoadmm.factorize(tensor, 2, init=START, tol=1e-10, **options)
     assert model.report.converged
     assert never_rises(model.report.objective)
-    (a, b, c), slope = model.factors, loss.gradient(COUNTS, dense_of(model))
-    moved = np.clip(
-        a - np.einsum("ijk,jr,kr->ir", slope, b, c), *([0, 1] if constraints else [0, None])
+    assert_stationary(model, loss, 1 if constraints else None)
+
+
+@pytest.mark.parametrize("loss", [losses.KL(), losses.Beta(1.5), losses.Beta(1.2)])
+@pytest.mark.parametrize("rows_pay", [True, False])
+def test_newton_steps_leave_a_model_of_zero(monkeypatch, loss, rows_pay):
+    """At 0 the curvature is infinite, at the data's zeros and at its counts alike."""
+    monkeypatch.setattr(choice, "_rows_pay", lambda *_: rows_pay)
+    start = [factor.copy() for factor in START[1]]
+    start[0][:3] = start[1][5:8] = 0
+    free, zeroed = (
+        aoadmm.factorize(COUNTS, 2, loss=loss, init=init, n_iter_max=60).report.objective[-1]
+        for init in (START, (None, start))
     )
-    np.testing.assert_allclose(moved, a, atol=5e-3)
+    assert zeroed < 1.05 * free
+
+
+@pytest.mark.parametrize("constraint", [prox.Simplex(), prox.L2Ball()])
+def test_scaling_the_topics_of_rare_and_common_terms_costs_no_fit(constraint):
+    """The other factor can take the scale, so the optimum is that of the free problem."""
+    rng = np.random.default_rng(0)
+    topics = rng.random((40, 2)) ** 3 * np.geomspace(1e-3, 30, 40)[:, None]
+    counts = sp.coo_array(rng.poisson(build([rng.random((60, 2)) ** 2, topics])))
+    free, scaled = (
+        aoadmm.factorize(counts, 2, loss="kl", constraints=c, random_state=0, n_iter_max=100)
+        for c in (None, {1: constraint})
+    )
+    np.testing.assert_allclose(
+        constraint.prox(scaled.factors[1], 1.0), scaled.factors[1], atol=1e-12
+    )
+    assert scaled.report.objective[-1] < 1.005 * free.report.objective[-1]
+
+
+def test_topics_are_the_same_on_every_backend(backend):
+    options = {"loss": "kl", "constraints": {0: prox.Simplex(2.0, over="rows")}}
+    assert_same(listed(COUNTS, COUNTS > 0, backend), COUNTS, n_iter_max=2, **options)
 
 
 def test_zeros_in_a_start_are_not_locked_in(opening):
     start = [factor.copy() for factor in START[1]]
     start[0][:4, 0] = start[1][5:, 1] = 0
-    free, zeroed = (
-        aoadmm.factorize(sp.coo_array(COUNTS), 2, loss="kl", init=init, tol=1e-9)
-        for init in (START, (None, start))
-    )
-    assert kl_div(COUNTS, dense_of(zeroed)).sum() < 1.01 * free.report.objective[-1]
+    model = aoadmm.factorize(sp.coo_array(COUNTS), 2, loss="kl", init=(None, start), tol=1e-10)
+    assert opening
+    assert_stationary(model, losses.KL())
 
 
 def test_seeds_fall_in_different_blocks_whatever_the_layout():

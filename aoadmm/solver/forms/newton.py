@@ -18,6 +18,7 @@ from aoadmm.losses import KL, Loss
 from aoadmm.solver.admm import Subproblem, Warm
 from aoadmm.solver.forms import multiplicative
 from aoadmm.solver.forms.base import Form, Turn, Update
+from aoadmm.solver.forms.weighted import weighted_splits
 from aoadmm.solver.grams import ByRow, Diagonal, Gram, shared_gram
 from aoadmm.solver.plan import Plan
 from aoadmm.tensors.base import Entries, Tensor
@@ -29,6 +30,16 @@ TRIALS = (1.0, 0.6, 0.15)
 DAMPING, DAMPING_RANGE, EASE, TIGHTEN = 0.01, (1e-8, 1e6), 0.25, 8.0
 # The multipliers' guess takes a step this much shorter than the ADMM's own: about 1 / curvature.
 STIFFNESS = 5.0
+# Where a constraint ties rows to one penalty, ADMM takes this many times longer.
+TIED_STEPS = 4
+# The gap to a multiplicative update that is left to Newton steps, where terms other than bounds
+# keep one open even at the optimum.
+LAG = 10.0
+# A positive model counts as collapsed below these shares of a positive entry, and at a zero, of
+# the mean entry.
+COLLAPSED, COLLAPSED_AT_ZERO = 1e-4, 1e-2
+# Under KL a full step may not cut the model at a positive entry below this share of what it was.
+KEPT = 0.01
 
 
 class Curvature(Enum):
@@ -75,26 +86,53 @@ class Newton(Form):
             slope = slope + self.loss._zero_slope * column_sums(others(factors, index))
         if self.curvature is Curvature.SHARED:
             return slope, shared_gram(factors, index, turn.memo, self.bound)
-        if reach is None:
-            return slope, ByRow(unpack(bend[0], turn.start.shape[1]))
-        return slope, Diagonal(bend[0] / reach)
+        relief = self._relief(turn, slope)
+        if reach is not None:
+            return slope, Diagonal(bend[0] / reach if relief is None else bend[0] * relief / reach)
+        matrices = unpack(bend[0], turn.start.shape[1])
+        if relief is not None:
+            matrices *= tl.sqrt(relief)[:, :, None]
+            matrices *= tl.sqrt(relief)[:, None, :]
+        return slope, ByRow(matrices)
+
+    def _relief(self, turn: Turn, slope: Array) -> Array:
+        """Return what to scale the curvature by where an entry is far too small.
+
+        Under KL a Newton step can at most double such an entry, however small. With this it goes
+        most of the way at once, as under a multiplicative update.
+        """
+        if (power := self.loss._zero_slope) is None:
+            return None
+        down = power * column_sums(others(turn.factors, turn.index))
+        multiplier = at_least(1 - slope / (down + tiny(down)), 1) ** power
+        lag = 1.0 if multiplicative.only_bounds(turn.mode) else LAG
+        return lag / at_least(multiplier, lag)
 
     def update(self, turn: Turn, memory: Any) -> Update:
         slope, gram = self._local_model(turn)
         start, damping = turn.start, None if self._safe else memory[turn.index]
-        problem = turn.subproblem(gram, damping)
-        warm = turn.warm if self._safe else _aligned(turn, problem, slope)
-        factor, _, warm = problem.solve(gram.times(start) - slope, start, warm, turn.steps)
+        splits = None if self._safe else weighted_splits(turn.mode)
+        problem = turn.subproblem(gram, damping, splits)
+        warm, steps = turn.warm, turn.steps
+        if not self._safe:
+            if turn.mode.by_rows or turn.mode.penalties or splits:
+                warm = _aligned(turn, problem, slope)
+            elif turn.mode.convex and not turn.alone:
+                steps *= TIED_STEPS
+        factor, _, warm = problem.solve(gram.times(start) - slope, start, warm, steps)
         if damping is None:
             return Update(factor, warm)
         step = factor - start
         gains = self._trial_changes(turn, step)
-        if turn.mode.penalties:
+        by_row = gains
+        if turn.mode.penalties or not turn.mode.by_rows:
             # The step solves the model, which bounds the change of any convex penalty along it.
+            # It is also the price that a row pays for a constraint that ties it to other rows.
             rise = -real(conj(step) * (slope + gram.times(step) + problem.pull * step)).sum(1)
-            gains = [gain + trial * rise for gain, trial in zip(gains, TRIALS, strict=False)]
-        own = _best_trial(gains)[:, None]
-        share = own if turn.mode.by_rows else _best_trial([gain.sum() for gain in gains])
+            by_row = [gain + trial * rise for gain, trial in zip(gains, TRIALS, strict=False)]
+        own = _best_trial(by_row)[:, None]
+        totals = [gain.sum() for gain in (by_row if turn.mode.penalties else gains)]
+        share = own if turn.mode.by_rows else _best_trial(totals)
         if not turn.mode.convex and not turn.mode.by_rows:
             share = share * 0 + 1  # ADMM must be free to move on; the driver keeps the best model
         change = tl.where(own == 1, EASE, tl.where(own < 0.5, TIGHTEN, own * 0 + 1))
@@ -119,7 +157,7 @@ def _aligned(turn: Turn, problem: Subproblem, slope: Array) -> Warm:
     Between sweeps the slope and the curvature change by orders of magnitude. From the multiplier
     of the last sweep, a few ADMM steps would often not even find a direction of descent.
     """
-    mode, warm, start = turn.mode, turn.warm, turn.start
+    mode, warm, start = problem.mode, turn.warm, turn.start
     if not (mode.splits and mode.convex):
         return warm
     rest, stiffness = warm.multipliers[1:], problem.penalties[0] * STIFFNESS
@@ -137,6 +175,15 @@ def _best_trial(changes: list[Array]) -> Array:
     return share
 
 
+def _unpinned(block: Entries, model: Array, slope: Array, bend: Array) -> Array:
+    """Limit the curvature where the model has collapsed: it is huge, and would hold it there."""
+    data = block.values
+    count = block.stored if block.weights is None else tl.sign(block.weights).sum()
+    reach = tl.where(data > 0, COLLAPSED * data, COLLAPSED_AT_ZERO * data.sum() / (count + 1))
+    limit = tl.abs(slope) / (reach + tiny(data))
+    return tl.where((model < reach) & (limit < bend), limit, bend)
+
+
 def _entry_slopes(
     block: Entries, factors: Factors, loss: Loss, skipped: bool, bends: bool
 ) -> tuple[Array, Array]:
@@ -144,6 +191,8 @@ def _entry_slopes(
     if not bends:
         return block.weigh(loss.gradient(block.values, model)), None
     slope, bend = loss._slopes(block.values, model)
+    if loss.positive and loss._zero_slope is None:
+        bend = _unpinned(block, model, slope, bend)
     return block.weigh(slope - loss._zero_slope if skipped else slope), block.weigh(bend)
 
 
@@ -193,10 +242,12 @@ def _kl_trials(
     model += tiny(model) ** 0.5
     relative, data = move / model, block.weigh(block.values)
     linear = 0 if skipped else block.row_sums(block.weigh(move), mode)
+    slack = 4 * eps(model) * block.row_sums(data, mode)
     changes = []
     for trial in TRIALS[:count]:
-        # A model that falls to 0 counts as keeping a rounding error's worth.
         logs = log1p(at_least(relative, eps(model) - 1) if trial == 1 else relative * trial)
+        if trial == 1:
+            logs = tl.where(relative < KEPT - 1, -1 / eps(model), logs)
         logs *= data
-        changes.append(trial * linear - block.row_sums(logs, mode))
+        changes.append(trial * linear - block.row_sums(logs, mode) - slack)
     return tuple(changes)
