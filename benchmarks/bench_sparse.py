@@ -58,9 +58,12 @@ def _flights(case: str, options: Options) -> Iterator[Row]:
         losses.append(kl_loss(tensor, [first * model.weights, *rest]))
     # There are many local minima. A start that settles above the goal counts, and is followed by
     # another.
-    ours = _kl_race(tensor, 10, WITHIN * median(losses), options, n_init=5, tol=1e-4)
-    note = f"to within 0.5% of its median loss, {median(losses):,.0f}"
-    yield race(case, ours, f"pyttb cp_apr (pdnr, {iterations} iterations)", median(times), 20, note)
+    goals = median(losses), min(losses)
+    ours = [_kl_race(tensor, 10, WITHIN * goal, options, n_init=5, tol=1e-4) for goal in goals]
+    peer, within = f"pyttb cp_apr (pdnr, {iterations} iterations)", "to within 0.5% of"
+    yield race(case, ours[0], peer, median(times), 20, f"{within} its median loss, {goals[0]:,.0f}")
+    note = f"{within} its best loss in {len(losses)} starts, {goals[1]:,.0f}"
+    yield Row(f"{case}, best start", ours[1], f"{peer}, all starts", sum(times), note=note)
 
 
 def _sklearn_nmf(matrix: Any, rank: int, **settings: Any) -> tuple[float, list[np.ndarray]]:
