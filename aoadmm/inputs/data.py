@@ -35,13 +35,13 @@ def _not_finite(values: Any) -> Any:
     return ~isfinite(values)
 
 
-def _layout(array: Any, mask: Any, weights: Any, unlisted: str) -> tuple[Tensor, float]:
+def _layout(source: Labelled, mask: Any, weights: Any, unlisted: str) -> tuple[Tensor, float]:
     tensor: Tensor
-    in_memory = False
+    array, in_memory = source.tensor, False
     if chunked.recognises(array):
         tensor = chunked.convert(array, mask, weights, unlisted)
     elif sparse.backend_of(array):
-        tensor = sparse.convert(array, mask, weights, unlisted)
+        tensor = sparse.convert(array, mask, weights, unlisted, table=source.labels is not None)
     else:
         tensor, in_memory = dense.convert(array, mask, weights, look_for_nan=False), True
     squares = sum_of_squares(tensor)
@@ -68,7 +68,7 @@ def _unseen_warning(mode: int, rows: np.ndarray, source: Labelled) -> str:
 def read_data(source: Labelled, mask: Any, entry_weights: Any, unlisted: str) -> Data:
     if not isinstance(unlisted, str) or unlisted not in ("zero", "missing"):
         raise ValueError(f"unknown unlisted={unlisted!r}; the known ones are zero and missing")
-    tensor, squares = _layout(source.tensor, mask, entry_weights, unlisted)
+    tensor, squares = _layout(source, mask, entry_weights, unlisted)
     order = len(tensor.shape)
     if tensor.complete:
         count = float(math.prod(tensor.shape))

@@ -149,7 +149,7 @@ def _check_fill(fill: Any, zeros: bool) -> None:
 
 
 def _check_finite(listing: Listing) -> None:
-    advice = 'a missing entry is unlisted or NaN, and needs unlisted="missing"'
+    advice = 'leave a missing entry out, and pass unlisted="missing"'
     wrong = first_listed(~np.isfinite(listing.values), listing.indices)
     dense.refuse_entries(wrong, "the tensor", "not finite", advice)
 
@@ -171,14 +171,19 @@ def _weights_of_zeros(extras: dict[str, Any]) -> list[Listing | np.ndarray]:
     return kept
 
 
-def convert(tensor: Any, mask: Any, entry_weights: Any, unlisted: str) -> Tensor:
-    """Return the layout. A sparse mask or weights of fill 0 list all the observed entries."""
+def convert(
+    tensor: Any, mask: Any, entry_weights: Any, unlisted: str, *, table: bool = False
+) -> Tensor:
+    """Return the layout. A sparse mask or weights of fill 0 list all the observed entries.
+
+    Only in data from a ``table`` is a listed NaN a gap, as that is how an empty cell is read.
+    """
     zeros = unlisted == "zero"
     listing, like = read(tensor, "the tensor", add_duplicates=zeros)
     shape, weights = listing.shape, None
     _check_fill(listing.fill, zeros)
     check_memory(sum(shape) * ROW_BYTES, f"even rank 1 at shape {shape}", "renumber the indices")
-    if not zeros:
+    if table and not zeros:
         listing = _kept(listing, listing.values == listing.values)
     given = {"mask": mask, "entry_weights": entry_weights}
     extras = {n: _read_beside(e, n, shape) for n, e in given.items() if e is not None}

@@ -14,9 +14,10 @@ from aoadmm.backend.arrays import at_least, full, real
 from aoadmm.backend.columns import clip
 from aoadmm.backend.control import repeat, repeat_until, tree
 from aoadmm.backend.linalg import block_entries, inner
+from aoadmm.backend.tall_admm import non_negative_steps
 from aoadmm.prox._entries import NonNegative
 from aoadmm.solver import penalty as rules
-from aoadmm.solver.grams import Gram
+from aoadmm.solver.grams import Gram, Shared
 from aoadmm.solver.plan import Mode, Plan
 
 Iterate: TypeAlias = tuple[Array, list[Array], list[Array]]
@@ -70,7 +71,7 @@ class Subproblem:
         self.pull: Array = _sum(pulls) if pulls else None
         """The strength of a proximal term, which pulls the factor to its start."""
         self.penalties = [
-            rules.penalty(size, split, knobs.caution)
+            rules.penalty(size, split, plan, knobs.caution)
             if plan.solver.column_penalty
             else rules.papers_penalty(diagonal, size, split, knobs.caution)
             for split in mode.splits
@@ -149,6 +150,10 @@ class Subproblem:
         ``target = (rhs + penalty * mirror) @ inverse + (target - mirror) / 2``.
         """
         (split,), (penalty,) = self.mode.splits, self.penalties
+        if type(split) is NonNegative and isinstance(self.inverse, Shared):  # a tuned kernel
+            given = rhs, start, warm.multipliers[0]
+            if tuned := non_negative_steps(self.inverse.matrix, penalty, steps, *given):
+                return tuned[0], tuned[0], Warm(tuned[1:], (), ())
         prox = split._at_step(1 / penalty, start)
         reflect = self.inverse.reflector(penalty, 0.5)
 

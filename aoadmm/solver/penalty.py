@@ -14,12 +14,21 @@ from aoadmm.solver.plan import Mode, Plan
 SHARE = 0.2
 # The same for a threshold or a norm bound, which leave fewer entries free than plain bounds do.
 TIGHT_SHARE = 0.5
+# For a matrix of this rank or more, under plain bounds, the steps cost as much as the data does.
+# So it takes fewer, with a penalty that settles sooner.
+MATRIX_RANK, MATRIX_STEPS, MATRIX_SHARE = 32, 3, 0.5
 # A non-convex prox makes ADMM cycle unless the penalty is about as large as the curvature.
 NON_CONVEX_SHARE = 1.0
 # Balancing leaves a penalty alone while the squared residuals are within exp(this) of each other.
 DEAD_ZONE = math.log(10)
 # Inner steps: with one split, with several, and for each split when only one factor is free.
 STEPS, SPLIT_STEPS, ALONE_STEPS = 5, 10, 25
+
+
+def _plain_matrix(plan: Plan) -> bool:
+    modes = plan.modes
+    large = len(modes) == 2 and plan.rank >= MATRIX_RANK
+    return large and not any(m.fixed or m.penalties or m.shaped for m in modes)
 
 
 def sizes(diagonal: Array, eps: float) -> Array:
@@ -43,11 +52,13 @@ def papers_penalty(diagonal: Array, size: Array, split: Constraint, caution: flo
     return tl.where(mean > 0, mean, stand_in) * (1.0 if split.convex else caution)
 
 
-def penalty(size: Array, split: Constraint, caution: float) -> Array:
+def penalty(size: Array, split: Constraint, plan: Plan, caution: float) -> Array:
     """Return the finest penalty under which the split's prox is still exact."""
     separable = split.separable
     plain = separable is Separable.ENTRIES and not getattr(split, "_sparsifying", False)
-    share = (SHARE if plain else TIGHT_SHARE) if split.convex else NON_CONVEX_SHARE * caution
+    share = (MATRIX_SHARE if _plain_matrix(plan) else SHARE) if plain else TIGHT_SHARE
+    if not split.convex:
+        share = NON_CONVEX_SHARE * caution
     if separable is Separable.ENTRIES or (separable is Separable.COLUMNS and size.ndim == 1):
         return share * size
     # ADMM's rate is best at the geometric mean of the extreme curvatures.
@@ -77,4 +88,6 @@ def steps(mode: Mode, plan: Plan) -> int:
         return plan.solver.inner_iterations
     if len(plan.free) == 1:
         return ALONE_STEPS * max(1, len(mode.splits))
-    return STEPS if len(mode.splits) <= 1 else SPLIT_STEPS
+    if len(mode.splits) > 1:
+        return SPLIT_STEPS
+    return MATRIX_STEPS if _plain_matrix(plan) else STEPS

@@ -146,7 +146,8 @@ class Dense(Entries):
         bases: list[Array | None] = [None] * len(shape)
         # The mode that shrinks most goes first, so that the others have the least to read.
         for mode in sorted(range(len(shape)), key=lambda m: sizes[m] / shape[m]):
-            if sizes[mode] < shape[mode]:
+            # Once the other modes have as few entries, moving to a basis costs what it saves.
+            if sizes[mode] < shape[mode] and math.prod(core.shape) > 2 * sizes[mode] * shape[mode]:
                 axis = self.modes.index(mode)
                 bases[mode] = leading_vectors(core, axis, sizes[mode], rng)
                 core = project(core, bases[mode], axis)

@@ -87,13 +87,14 @@ def test_jax_padding_is_no_observation():
     )
 
 
-def test_a_stored_zero_is_observed_and_a_stored_nan_is_not():
+def test_a_stored_zero_is_observed_and_a_stored_nan_is_refused():
     seen = np.random.default_rng(2).random(COUNTS.shape) < 0.8
     values = COUNTS[seen]
-    values[3] = np.nan
     tensor = sp.coo_array((values, np.nonzero(seen)), shape=COUNTS.shape)
-    seen[tuple(np.argwhere(seen)[3])] = False
     assert_same(tensor, COUNTS, seen, unlisted="missing")
+    tensor.data[3] = np.nan
+    with pytest.raises(ValueError, match="1 entry that is not finite, the first at"):
+        aoadmm.factorize(tensor, 2, unlisted="missing")
 
 
 def listing(values, *places, shape=(3, 4)):
