@@ -35,7 +35,7 @@ def main() -> None:
                 row.met = None
             print(line(row), flush=True)
             rows.append(row)
-        text = json.dumps([dataclasses.asdict(row) for row in rows])
+        text = json.dumps([dataclasses.asdict(row) for row in rows], default=lambda x: x.item())
         (args.out / f"{suite}.json").write_text(text)
         write_plots(rows, args.out)
     print(f"Wrote {write_table(args.out)}")
