@@ -15,6 +15,8 @@ from benchmarks.harness import Row, median, race
 from benchmarks.peers import Peer
 
 WITHIN = 1.001
+# Below this many entries a fit takes milliseconds, so both sides run each seed several times.
+SMALL, REPEATS = 10**5, 7
 
 
 def time_to_reach(
@@ -48,9 +50,10 @@ def against(
     Both clocks stop at that goal. The row is that of the start against which aoadmm does worst.
     """
     rows, curves = [], {}
+    seeds = list(seeds) * (REPEATS if tensor.size < SMALL else 1)
     recompute = functools.partial(_error, tensor)
     for start in peer.starts:
-        runs = seeds if start == "random" else seeds[:1]
+        runs = seeds if start == "random" else [seed for seed in seeds if seed == seeds[0]]
         courses = [peer.fit(tensor, rank, start, seed) for seed in runs]
         goals = [WITHIN * course.errors[-1] for course in courses]
         theirs = median(c.time_to(goal) for c, goal in zip(courses, goals, strict=True))
