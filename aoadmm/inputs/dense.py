@@ -16,6 +16,7 @@ from aoadmm.backend.arrays import (
     real_dtype_name,
 )
 from aoadmm.backend.sharding import beside
+from aoadmm.prox._builtin import broadcasts
 from aoadmm.tensors.dense import Dense, first_true
 from aoadmm.tensors.sharded import keep_shards
 
@@ -52,8 +53,7 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 
 def check_broadcasts(found: tuple[int, ...], shape: tuple[int, ...], name: str) -> None:
-    pairs = zip(found[::-1], shape[::-1], strict=False)
-    if len(found) > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
+    if not broadcasts(found, shape):
         raise ValueError(f"{name} has shape {found} but the tensor has shape {shape}")
 
 

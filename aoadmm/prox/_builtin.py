@@ -158,10 +158,10 @@ def read_only(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def broadcasts(values: Any, shape: tuple[int, ...]) -> bool:
-    """Say whether ``values`` can be spread over ``shape``."""
-    pairs = zip(np.shape(values)[::-1], shape[::-1], strict=False)
-    return np.ndim(values) <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)
+def broadcasts(found: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Say whether an array of shape ``found`` can be spread over ``shape``."""
+    pairs = zip(found[::-1], shape[::-1], strict=False)
+    return len(found) <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)
 
 
 class Projection(Builtin):

@@ -102,7 +102,7 @@ class Box(Projection):
 
     def _check(self, shape: tuple[int, int]) -> None:
         for name, bound in (("lower", self.lower), ("upper", self.upper)):
-            if not broadcasts(bound, shape):
+            if not broadcasts(np.shape(bound), shape):
                 raise ValueError(
                     f"Box's {name} has shape {np.shape(bound)} but the factor has shape {shape}; "
                     f"give a number, or shape ({shape[1]},), ({shape[0]}, 1) or {shape}"

@@ -99,7 +99,7 @@ class Fixed(Projection):
             raise self._refuse("columns", "each column only once")
         if values.ndim == 1 and len(columns) == 1:
             values = values[:, None]
-        if not broadcasts(values, (rows, len(columns))):
+        if not broadcasts(np.shape(values), (rows, len(columns))):
             raise ValueError(
                 f"Fixed's values have shape {np.shape(self.values)} but the columns to fix have "
                 f"shape {(rows, len(columns))}"
@@ -110,7 +110,7 @@ class Fixed(Projection):
 
     def _from_where(self, values: np.ndarray, shape: tuple[int, int]) -> tuple[Any, Any]:
         known = np.array(True) if self.where is None else self.where
-        if not broadcasts(known, shape):
+        if not broadcasts(np.shape(known), shape):
             raise ValueError(
                 f"Fixed's where has shape {known.shape} but the factor has shape {shape}"
             )
@@ -119,7 +119,7 @@ class Fixed(Projection):
             table = np.zeros(shape, values.dtype)
             table[marked] = values
             return known, table
-        if not broadcasts(values, shape):
+        if not broadcasts(np.shape(values), shape):
             advice = "; to fix only some columns, pass columns=" if self.where is None else ""
             raise ValueError(
                 f"Fixed's values have shape {values.shape} but the factor has shape {shape}{advice}"

@@ -92,6 +92,11 @@ class Descent:
         penalty, loss, squares = measure(self.form, self.plan, tuple(factors)).tolist()
         return self._sound(Scored(tuple(factors), penalty, loss, squares, violation, True))
 
+    def score_feasible(self, factors: Factors) -> Scored:
+        """Measure a model once it has been made as feasible as it can be."""
+        feasible, violation, _ = make_feasible(self.plan, factors)
+        return self.score(feasible, violation)
+
     def _sound(self, model: Scored) -> Scored:
         """Take the squares again where the unlisted zeros' share has cancelled too many digits."""
         tensor, least = self.form.tensor, min(0.01, 1e8 * self.plan.eps) * self.summary.squares

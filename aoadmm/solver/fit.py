@@ -8,7 +8,6 @@ import numpy as np
 
 from aoadmm.solver import warmup
 from aoadmm.solver.descent import Descent
-from aoadmm.solver.feasibility import make_feasible
 from aoadmm.solver.revival import revive
 from aoadmm.solver.run import LATEST_KEPT, Run
 from aoadmm.solver.starter import Starter
@@ -89,9 +88,7 @@ class Fit(Starter):
                 break
             descent.step()
             if not math.isfinite(progress.best.objective):
-                progress.best = descent.score(
-                    *make_feasible(descent.plan, progress.best.factors)[:2]
-                )
+                progress.best = descent.score_feasible(progress.best.factors)
             run.record(run.earlier_seconds + limits.elapsed)
             if descent.opening:  # its slow steps say nothing about convergence
                 run.judged_from = len(run.objective)

@@ -95,13 +95,14 @@ def first_factors(
     drawn = [m for m, factor in enumerate(given) if factor is None]
     if seeded:
         factors = [asarray(host, like) for host in seeded_factors(tensor, plan.rank, rng)]
-    for m in () if seeded else drawn:
-        host = random_factor(rng, (tensor.shape[m], plan.rank), tensor, plan)
-        if singular:
-            host = _singular_factor(tensor, m, host, plan, rng)
-        if unseen[m] is not None:
-            host[unseen[m]] = 0
-        factors[m] = asarray(host / math.sqrt(len(host)), like)
+    else:
+        for m in drawn:
+            host = random_factor(rng, (tensor.shape[m], plan.rank), tensor, plan)
+            if singular:
+                host = _singular_factor(tensor, m, host, plan, rng)
+            if unseen[m] is not None:
+                host[unseen[m]] = 0
+            factors[m] = asarray(host / math.sqrt(len(host)), like)
     factors = list(projected(plan, tuple(factors)))
     drawn = [m for m in drawn if not plan.modes[m].fixed]
     scaled = [m for m in drawn if plan.modes[m].elastic]

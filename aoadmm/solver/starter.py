@@ -10,7 +10,6 @@ from aoadmm.backend import Array
 from aoadmm.losses import LeastSquares
 from aoadmm.solver import seeding, warmup
 from aoadmm.solver.descent import Descent, Progress, Scored
-from aoadmm.solver.feasibility import make_feasible
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.forms.choice import choose_form
 from aoadmm.solver.plan import Plan
@@ -47,17 +46,17 @@ class Starter:
 
     def _first_factors(self, number: int, generated: bool, draw: int = 0) -> tuple[Array, ...]:
         problem = self.problem
-        form, plan, summary = self.form, problem.plan, problem.summary
-        given = problem.given
+        plan, given = problem.plan, problem.given
         if number:  # only the first start can make use of the caller's
             given = tuple(f if m.fixed else None for f, m in zip(given, plan.modes, strict=True))
+        form, size = self.form, 0.0
         if generated:
             form, _, summary = self._warm_problem
-        spread, by_sum = math.prod(form.tensor.shape) / summary.count, form.loss.positive
-        size = 0.0
-        if generated:
-            size = sum_of_values(form.tensor) * spread if by_sum else summary.rms
-            size *= 1 if by_sum else math.sqrt(spread * summary.count)
+            spread = math.prod(form.tensor.shape) / summary.count
+            if form.loss.positive:
+                size = sum_of_values(form.tensor) * spread
+            else:
+                size = summary.rms * math.sqrt(spread * summary.count)
         return first_factors(
             form.tensor,
             plan,
@@ -66,7 +65,7 @@ class Starter:
             singular=self.singular and not (number or draw),
             seeded=self.automatic and seeding.suits(form.tensor, form.loss, plan),
             size=size,
-            by_sum=by_sum,
+            by_sum=form.loss.positive,
             unseen=problem.unseen,
         )
 
@@ -128,7 +127,7 @@ class Starter:
             return Run(self._best_draw(number, self._warmed(factors)))
         run = Run(warmup.begin(factors, self.form, plan))
         descent = self._descent(run)
-        run.progress.best = descent.score(*make_feasible(plan, factors)[:2])
+        run.progress.best = descent.score_feasible(factors)
         if sweeps and problem.loss.positive:
             other = lifted(plan, factors)
             if not descent.score(other).objective >= run.progress.best.objective:

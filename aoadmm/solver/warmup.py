@@ -42,7 +42,7 @@ SPARSELY_SEEN, SHRINKS, SHRINK_SWEEPS = 0.5, (1.0, 0.3, 0.1, 0.03, 0.01), 5
 # With fewer entries for each unknown than this, up to so many starts are warmed up, until two
 # losses agree to this share.
 FEW_PER_UNKNOWN, MOST_DRAWS, SAME_DRAW = 30, 5, 0.02
-# The same for the sweeps before sparsity is switched on; a divergence takes four times more.
+# The tolerance and the most sweeps of `relaxed_start`; a divergence takes four times as many.
 RELAXED_TOL, RELAXED_SWEEPS = 1e-2, 6
 # A robust loss's start clips the data at this many times its typical size.
 CLIP = 3.0
@@ -180,9 +180,8 @@ def least_squares_problem(
     loss = form.loss
 
     def aimed(values: Array, weights: Array | None) -> Array:
-        return (
-            loss._start_values(values) if weights is None else aimed(values, None) * (weights > 0)
-        )
+        aim = loss._start_values(values)
+        return aim if weights is None else aim * (weights > 0)
 
     if loss._robust:
         tensor = _clipped(tensor)

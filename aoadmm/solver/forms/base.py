@@ -28,7 +28,7 @@ class Turn:
     """Whether this is the only free mode."""
     memo: Memo
     subproblem: Callable[..., Subproblem]
-    """Takes a Gram, and optionally each row's damping."""
+    """Takes a Gram, and optionally each row's damping and other splits."""
     caution: float = 1.0
 
     @property
