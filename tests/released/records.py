@@ -11,19 +11,23 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-RELEASE = Path(__file__).with_name("f93f9a2")
+FIRST, SECOND = RELEASES = "f93f9a2", "1cd37c4"
 PLAIN = (type(None), bool, int, float, str)
 
 
 @functools.cache
-def index(kind):
+def index(kind, release=FIRST):
     """Return what the release recorded of each file in one of its archives."""
-    return json.loads(stored(kind, "index.json"))
+    return json.loads(stored(kind, "index.json", release))
 
 
-def stored(kind, name):
-    with zipfile.ZipFile(RELEASE / f"{kind}.zip") as archive:
+def stored(kind, name, release=FIRST):
+    with zipfile.ZipFile(Path(__file__).with_name(release) / f"{kind}.zip") as archive:
         return archive.read(name)
+
+
+def interface(release):
+    return json.loads((Path(__file__).with_name(release) / "interface.json").read_text())
 
 
 def is_ours(cls):
@@ -84,4 +88,19 @@ def parameters(function):
             plain = isinstance(default, (*PLAIN, tuple))
             entry["default"] = record(default) if plain else f"<{type(default).__name__}>"
         found += [entry] * (name != "self")
+    return found
+
+
+def flags():
+    """Return each command's flags, with the values to try."""
+    from aoadmm.cli._arguments import build_parser
+
+    found = {}
+    for command, parser in build_parser()._subparsers._group_actions[0].choices.items():
+        found[command] = {
+            flag: [] if action.nargs == 0 else list(map(str, action.choices or ["1"]))
+            for action in parser._actions
+            for flag in action.option_strings
+            if flag not in ("-h", "--help")
+        }
     return found

@@ -9,10 +9,10 @@ import pytest
 import aoadmm
 from aoadmm import losses, prox
 from aoadmm.cli import main
-from tests.released import cases
-from tests.released.records import RELEASE, parameters
+from tests.released import cases, kinds
+from tests.released.records import FIRST, RELEASES, SECOND, flags, interface, parameters
 
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
+INTERFACES = {release: interface(release) for release in RELEASES}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -53,9 +53,13 @@ def test_the_comparison_of_signatures_sees_each_break(function, faults):
     assert broken_calls(parameters(lambda a, b=1, *, c=2: None), parameters(function)) == faults
 
 
-@pytest.mark.parametrize("name", INTERFACE["names"])
-def test_a_name_takes_the_same_calls(name):
-    value, old = pkgutil.resolve_name(name), INTERFACE["names"][name]
+def each(part):
+    return [(release, name) for release in RELEASES for name in INTERFACES[release][part]]
+
+
+@pytest.mark.parametrize(("release", "name"), each("names"))
+def test_a_name_takes_the_same_calls(release, name):
+    value, old = pkgutil.resolve_name(name), INTERFACES[release]["names"][name]
     module, _, short = name.rpartition(".")
     assert short in pkgutil.resolve_name(module).__all__
     if "parameters" in old:
@@ -68,11 +72,13 @@ def test_a_name_takes_the_same_calls(name):
         assert value[member].value == content
 
 
-def test_new_objects_have_the_same_attributes(tmp_path):
-    objects = cases.pickled_objects(tmp_path)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("release", "calls"), [(FIRST, cases), (SECOND, kinds)], ids=RELEASES)
+def test_new_objects_have_the_same_attributes(release, calls, tmp_path):
+    objects = calls.pickled_objects(tmp_path)
     gone = [
         f"{name}.{attribute}"
-        for name, listed in INTERFACE["attributes"].items()
+        for name, listed in INTERFACES[release]["attributes"].items()
         for attribute in listed
         if not hasattr(objects[name], attribute)
     ]
@@ -84,10 +90,11 @@ def test_a_module_is_an_attribute_of_the_package(name):
     assert getattr(aoadmm, name).__name__ == f"aoadmm.{name}"
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize(("part", "module"), [("constraints", prox), ("losses", losses)])
-def test_a_term_without_arguments_goes_by_its_name(part, module):
-    for name, class_name in INTERFACE[part].items():
-        listed = INTERFACE["names"][f"{module.__name__}.{class_name}"]["parameters"]
+def test_a_term_without_arguments_goes_by_its_name(part, module, release):
+    for name, class_name in INTERFACES[release][part].items():
+        listed = INTERFACES[release]["names"][f"{module.__name__}.{class_name}"]["parameters"]
         if all("default" in entry for entry in listed):
             option = {"loss": name} if module is losses else {"constraints": name}
             model = cases.fit(cases.DATA / 10, n_iter_max=0, **option)()
@@ -127,14 +134,21 @@ def test_the_reason_of_an_infeasible_fit_begins_with_that_word():
     assert report.reason.startswith("infeasible") and not report.converged
 
 
-@pytest.mark.parametrize("command", INTERFACE["flags"])
+@pytest.mark.parametrize(("release", "command"), each("flags"))
+def test_each_flag_is_there_with_its_choices(release, command):
+    now = flags()[command]
+    for flag, choices in INTERFACES[release]["flags"][command].items():
+        assert set(choices) <= set(now[flag]) and bool(choices) == bool(now[flag]), flag
+
+
+@pytest.mark.parametrize("command", INTERFACES[FIRST]["flags"])
 def test_each_flag_is_accepted(command, tmp_path, monkeypatch, capsys):
     """A wrong flag exits with status 2, and so 1 means that the command went on to its input."""
     monkeypatch.chdir(tmp_path)
     start = [command, "absent.npy", *["--rank", "1"] * (command == "fit")]
     with pytest.raises(SystemExit):
         main([*start, "--no-such-flag"])
-    for flag, choices in INTERFACE["flags"][command].items():
+    for flag, choices in INTERFACES[FIRST]["flags"][command].items():
         for words in [[flag, choice] for choice in choices] or [[flag]]:
             assert main([*start, *words]) == 1, capsys.readouterr().err
 

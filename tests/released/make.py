@@ -1,6 +1,6 @@
-"""Make this folder's files with the code of commit f93f9a2, which is taken from git.
+"""Make a release's files with the code of its commit, which is taken from git.
 
-Run ``python -m tests.released.f93f9a2.make`` in the repository. The files stand for what users
+Run ``python -m tests.released.make COMMIT`` in the repository. The files stand for what users
 have saved, so it never replaces one.
 """
 
@@ -20,13 +20,16 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.released.records import attributes, is_ours, parameters, record
+from tests.released.records import attributes, flags, is_ours, parameters, record
 
-HERE = Path(__file__).resolve().parent
+HERE = Path(__file__).resolve().with_name(sys.argv[1])
+CASES = {"f93f9a2": "cases", "1cd37c4": "kinds"}
 FILES = ("interface.json", "models.zip", "pickles.zip", "checkpoints.zip")
 MODULES = ("", ".prox", ".losses", ".decomposition", ".io", ".estimators", ".plot", ".cli")
+BASES = ("Constraint", "Loss", "CPTensor", "TuckerTensor", "BaseEstimator", "ValueError")
 # The start and the sweep after which a fit is stopped, where that is not the first start's third.
-STOPS = {"second_of_3_starts": (2, 3), "last_of_2_starts_kl": (2, 3), "sparse_kl_opened": (1, 30)}
+STOPS = {f"{kind}_second_start": (2, 3) for kind in ("cp", "coupled", "parafac2", "tucker")}
+STOPS |= {"second_of_3_starts": (2, 3), "last_of_2_starts_kl": (2, 3), "sparse_kl_opened": (1, 30)}
 # Fits that end by themselves, with the options in which they differ from the call that resumes.
 ENDS = {
     "finished": {},
@@ -34,7 +37,7 @@ ENDS = {
     "finished_at_max_iter": {},
     "max_iter_raised": {"n_iter_max": 3},
     "max_time_lifted": {"max_time": 0},
-}
+} | {f"finished_{kind}": {} for kind in ("cp", "coupled", "parafac2", "tucker")}
 
 
 def use_release(folder):
@@ -79,7 +82,8 @@ def without_private(entry):
 
 
 def uses(model):
-    return {"explained_variance": model.explained_variance.tolist()}
+    shares = getattr(model, "explained_variance", None)
+    return {} if shares is None else {"explained_variance": shares.tolist()}
 
 
 def pickles(cases, objects):
@@ -140,27 +144,9 @@ def described(value):
     ours = [cls for cls in value.__mro__ if is_ours(cls)]
     names = {name for cls in ours for name in vars(cls) if name[0] != "_"}
     methods = sorted(name for name in names if callable(getattr(value, name)))
-    public = [
-        cls.__name__
-        for cls in value.__mro__[1:]
-        if cls.__name__ in ("Constraint", "Loss", "CPTensor", "BaseEstimator", "ValueError")
-    ]
+    public = [cls.__name__ for cls in value.__mro__[1:] if cls.__name__ in BASES]
     found = {"bases": public, "methods": {n: parameters(getattr(value, n)) for n in methods}}
     return found | ({} if issubclass(value, Exception) else {"parameters": parameters(value)})
-
-
-def flags():
-    from aoadmm.cli._arguments import build_parser
-
-    found = {}
-    for command, parser in build_parser()._subparsers._group_actions[0].choices.items():
-        found[command] = {
-            flag: [] if action.nargs == 0 else list(map(str, action.choices or ["1"]))
-            for action in parser._actions
-            for flag in action.option_strings
-            if flag not in ("-h", "--help")
-        }
-    return found
 
 
 def interface(objects):
@@ -193,9 +179,10 @@ def main():
     if present := [name for name in FILES if (HERE / name).exists()]:
         sys.exit(f"{', '.join(present)}: already made, and never replaced")
     warnings.simplefilter("ignore")
+    HERE.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as name:
         use_release(folder := Path(name))
-        cases = importlib.import_module("tests.released.cases")
+        cases = importlib.import_module(f"tests.released.{CASES[HERE.name]}")
         objects = cases.pickled_objects(folder)
         interface(objects)
         pickles(cases, objects)
