@@ -5,9 +5,7 @@ from typing import Any
 
 from aoadmm import losses, prox
 from aoadmm._support.moved import keep_old_names as _keep_old_names
-from aoadmm.analysis.comparison import Match, compare
-from aoadmm.analysis.coupled import validation as _validation_coupled  # noqa: F401
-from aoadmm.analysis.parafac2 import validation as _slices  # noqa: F401  (serves validate)
+from aoadmm.analysis.comparison import Match
 from aoadmm.analysis.preparation.prepare import prepare
 from aoadmm.analysis.selection.result import RankSelection
 from aoadmm.analysis.selection.search import select_rank
@@ -33,22 +31,23 @@ from aoadmm.decomposition import (
     partial_tucker,
     tucker,
 )
-from aoadmm.fitting import transform as _transform  # noqa: F401  (serves Factorization.transform)
-from aoadmm.fitting.coupled import transform as _transform_coupled  # noqa: F401
-from aoadmm.fitting.coupled.factorize import factorize_coupled
-from aoadmm.fitting.factorize import factorize
-from aoadmm.fitting.parafac2 import transform as _parafac2  # noqa: F401  (the same for PARAFAC2)
-from aoadmm.fitting.parafac2.factorize import factorize_parafac2
-from aoadmm.fitting.refine import refine
-from aoadmm.fitting.tucker import transform as _tucker  # noqa: F401  (the same for Tucker)
-from aoadmm.fitting.tucker.factorize import factorize_tucker
-from aoadmm.inputs.coupled.blocks import Block
-from aoadmm.results.coupled import CoupledFactorization
-from aoadmm.results.factorization import Factorization
-from aoadmm.results.parafac2 import Parafac2Factorization
+from aoadmm.fitting import transform as _transform  # noqa: F401  (serves each model's transform)
+from aoadmm.models.comparison import compare
+from aoadmm.models.cp import refits as _refits  # noqa: F401  (serves validate)
+from aoadmm.models.cp.coupled import analysis as _blocks  # noqa: F401  (the same)
+from aoadmm.models.cp.coupled.blocks import Block
+from aoadmm.models.cp.coupled.factorize import factorize_coupled
+from aoadmm.models.cp.coupled.result import CoupledFactorization
+from aoadmm.models.cp.factorize import factorize
+from aoadmm.models.cp.refine import refine
+from aoadmm.models.cp.result import Factorization
+from aoadmm.models.parafac2 import analysis as _slices  # noqa: F401  (the same)
+from aoadmm.models.parafac2.factorize import factorize_parafac2
+from aoadmm.models.parafac2.result import Parafac2Factorization
+from aoadmm.models.tucker.factorize import factorize_tucker
+from aoadmm.models.tucker.result import TuckerFactorization
 from aoadmm.results.report import Report
 from aoadmm.results.saving.loading import load
-from aoadmm.results.tucker import TuckerFactorization
 from aoadmm.solver.options import Solver
 from aoadmm.solver.status import Status
 
@@ -101,12 +100,23 @@ _keep_old_names(
     {
         "aoadmm._components": "aoadmm.results.components",
         "aoadmm._memory": "aoadmm._support.memory",
-        "aoadmm._model": "aoadmm.results.factorization",
+        "aoadmm._model": "aoadmm.models.cp.result",
         "aoadmm._report": "aoadmm.results.report",
         "aoadmm._saving": "aoadmm.results.saving",
         "aoadmm._saving.terms": "aoadmm.results.saving.terms",
         "aoadmm._selection": "aoadmm.analysis.selection",
         "aoadmm._selection.result": "aoadmm.analysis.selection.result",
+        "aoadmm.fitting.coupled.factorize": "aoadmm.models.cp.coupled.factorize",
+        "aoadmm.fitting.factorize": "aoadmm.models.cp.factorize",
+        "aoadmm.fitting.parafac2.factorize": "aoadmm.models.parafac2.factorize",
+        "aoadmm.fitting.refine": "aoadmm.models.cp.refine",
+        "aoadmm.fitting.tucker.factorize": "aoadmm.models.tucker.factorize",
+        "aoadmm.inputs.coupled.blocks": "aoadmm.models.cp.coupled.blocks",
+        "aoadmm.results.coupled": "aoadmm.models.cp.coupled.result",
+        "aoadmm.results.factorization": "aoadmm.models.cp.result",
+        "aoadmm.results.origin": "aoadmm.results.record",
+        "aoadmm.results.parafac2": "aoadmm.models.parafac2.result",
+        "aoadmm.results.tucker": "aoadmm.models.tucker.result",
     }
 )
 

@@ -9,8 +9,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "aoadmm"
 # A folder may import itself, and those that come before it.
 LAYERS = [
-    *("_support", "backend", "prox", "losses", "tensors", "models", "solver", "inputs"),
-    *("results", "fitting", "analysis", "decomposition", "estimators", "io", "plot", "cli"),
+    *("_support", "backend", "prox", "losses", "tensors", "solver", "search", "inputs", "results"),
+    *("fitting", "analysis", "models", "decomposition", "estimators", "io", "plot", "cli"),
 ]
 TOP_FILES = {"__init__.py", "__main__.py", "py.typed"}
 BACKEND_ONLY = {"torch", "jax", "jaxlib", "numba"}

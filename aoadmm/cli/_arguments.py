@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 from aoadmm.analysis.preparation.scatter import given_bands
 from aoadmm.cli._terms import usages
+from aoadmm.fitting.family import FAMILIES
 from aoadmm.inputs.fluorescence.ridges import RIDGES
 from aoadmm.io._formats import SUFFIXES
 from aoadmm.io._options import CHOICES
@@ -19,7 +20,6 @@ from aoadmm.losses._base import REGISTRY as LOSSES
 from aoadmm.prox._base import REGISTRY as CONSTRAINTS
 
 MOST_RANKS = 1000
-MODELS = ("cp", "parafac2", "tucker", "coupled")
 _SAMPLES_HELP = "the mode of the samples; default: the first that is not emission or excitation"
 
 _EXAMPLES = """examples:
@@ -162,7 +162,7 @@ def _add_model(parser: argparse.ArgumentParser, group: Any) -> None:
         "parafac2 gives each matrix its own rows, tucker has a core, and coupled fits inputs that "
         "share modes; default: cp"
     )
-    add("--model", dest="kind", type=str.lower, choices=MODELS, help=help_)
+    add("--model", dest="kind", type=str.lower, choices=sorted(FAMILIES), help=help_)
     add("--non-negative", action="store_true", help="keep every factor at 0 or more")
     add(
         "--constraint",

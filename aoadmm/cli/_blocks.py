@@ -70,10 +70,6 @@ def _kind_of(parser: argparse.ArgumentParser, args: Namespace) -> str:
     for sign, (given, own) in signs.items():
         if given and own != kind:
             parser.error(f"{sign} is for --model {own}, not {kind}")
-    if args.command == "rank" and kind == "tucker":
-        parser.error("a Tucker model's ranks are chosen by aoadmm fit --relative-error SHARE")
-    if args.validate and kind == "tucker":
-        parser.error("--validate compares components, and a Tucker model's are not unique")
     return kind
 
 

@@ -16,9 +16,9 @@ from aoadmm.inputs.dataset import Dataset
 from aoadmm.inputs.fluorescence.wavelengths import Wavelengths, wavelengths_of
 from aoadmm.inputs.labels import Labelled, aligned
 from aoadmm.io._labels import label_texts
+from aoadmm.models.cp.result import Factorization
+from aoadmm.results.base import loadings_of
 from aoadmm.results.components import on_host
-from aoadmm.results.factorization import Factorization
-from aoadmm.results.loadings import loadings_of
 
 MOST_MAPS, MOST_OVERLAID = 6, 12
 # A map's colours end at this percentile, so that a few spikes do not wash it out.

@@ -12,9 +12,10 @@ from aoadmm.cli._checks import Scans, role
 from aoadmm.cli._output import CORE, factor_file, row_labels
 from aoadmm.io import Dataset
 from aoadmm.io._labels import label_texts
+from aoadmm.models.cp.spectra import spectra_of
+from aoadmm.results.base import loadings_of
 from aoadmm.results.components import on_host
-from aoadmm.results.loadings import Links, Loadings, links_of, loadings_of
-from aoadmm.results.spectra import spectra_of
+from aoadmm.results.loadings import Links, Loadings
 
 MOST_COMPONENTS, MOST_COLUMNS, MOST_LINKS, MOST_SLICES = 60, 12, 15, 30
 # A numbered mode with more indices than this is more likely ids than a scale, if it is sparse.
@@ -122,7 +123,7 @@ def _with_core(data: Dataset, every: list[Loadings], links: Links) -> Iterator[s
 
 
 def components(data: Dataset, model: Any, scans: Scans | None) -> str:
-    every, links = loadings_of(model), links_of(model)
+    every, links = loadings_of(model), model._links()
     return "\n".join(
         _with_core(data, every, links) if links else _as_components(data, every, scans)
     )

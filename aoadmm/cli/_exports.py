@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from aoadmm.analysis.comparison import match_of
 from aoadmm.analysis.validation.result import PASS_MARK, Validation
 from aoadmm.cli._checks import Scans
 from aoadmm.cli._output import (
@@ -17,8 +16,8 @@ from aoadmm.cli._output import (
 )
 from aoadmm.inputs.dataset import Dataset
 from aoadmm.io._openfluor import write_openfluor
+from aoadmm.results.base import loadings_of
 from aoadmm.results.components import on_host
-from aoadmm.results.loadings import loadings_of
 
 
 def write_spectra(folder: Path, scans: Scans | None, checks: Validation | None) -> list[str]:
@@ -48,9 +47,11 @@ def write_validation(folder: Path, checks: Validation, data: Dataset) -> list[st
     table = ["leverage", "residual_squares", "outlier"], np.column_stack(columns)
     names = [write_by_row(folder / VALIDATION, data, mode, every[mode], *table)]
     # The other tables keep the fit's order of components, so these do too.
-    back = match_of(checks.model._comparable(), model._comparable(), range(len(every))).permutation
-    header = [f"component_{n}{end}" for n in range(model.rank) for end in ("", "_se")]
+    before, now = (each._record.rescaling for each in (checks.model, model))
+    order = np.argsort(now.order)[before.order] if before else np.argsort(now.order)
     for mode, loadings in enumerate(every):
+        back = order[: loadings.columns.shape[1]]
+        header = [f"component_{n}{end}" for n in range(len(back)) for end in ("", "_se")]
         errors, path = checks.standard_errors[mode], folder / f"se_{factor_file(data, mode)}"
         pair = on_host(loadings.columns), np.concatenate(errors) if loadings.slices else errors
         values = np.stack([each[:, back] for each in pair], 2).reshape(len(pair[0]), -1)

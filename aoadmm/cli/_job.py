@@ -9,7 +9,7 @@ import numpy as np
 from aoadmm.analysis.validation.validate import check_enough
 from aoadmm.backend.arrays import to_backend
 from aoadmm.cli._console import tell
-from aoadmm.cli._kinds import KINDS, Kind
+from aoadmm.cli._kinds import Kind, kind_named
 from aoadmm.cli._preparation import parse_mode
 from aoadmm.cli._source import Source, source_of, tell_notes
 from aoadmm.cli._terms import SideFiles, parse_constraint
@@ -43,7 +43,7 @@ def _start(args: Namespace, kind: Kind, data: Dataset, fixed: list[Any]) -> Any:
             raise ValueError("--fixed-modes needs the factors to keep: give --init MODEL.npz")
         return args.init
     model = load(args.init)
-    if (own := KINDS[model._kind]) is not kind:
+    if (own := kind_named(model._kind)).family is not kind.family:
         raise ValueError(
             f"{args.init} is a {own.title} model, so it cannot start a {kind.title} one"
         )
@@ -63,7 +63,7 @@ def _validated_mode(args: Namespace, kind: Kind, data: Dataset) -> int | None:
 
 def job_of(args: Namespace) -> Job:
     """Check what needs no data first, as reading may take long."""
-    files, kind = SideFiles(), KINDS[args.kind]
+    files, kind = SideFiles(), kind_named(args.kind)
     parsed: list[tuple[str | None, Any]] = [(None, NonNegative())] * args.non_negative
     parsed += (parse_constraint(text, files) for text in args.constraint)
     to_backend(np.zeros(1, np.float32), args.backend, args.device)

@@ -8,30 +8,30 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from tensorly.cp_tensor import CPTensor
 
 from aoadmm._support.words import listing
-from aoadmm.analysis.parafac2.data import Stacked, as_matrix, fitted_slices
-from aoadmm.analysis.residuals import misfit_of
-from aoadmm.analysis.validation.slices import squares_by_slice
+from aoadmm.analysis.validation.slices import misfit_by_slice, squares_by_slice
 from aoadmm.cli._console import in_flags
 from aoadmm.cli._source import Source
 from aoadmm.cli._terms import parse_modes
-from aoadmm.fitting.coupled.factorize import factorize_coupled
-from aoadmm.fitting.factorize import factorize
-from aoadmm.fitting.parafac2.factorize import factorize_parafac2
-from aoadmm.fitting.tucker.factorize import factorize_tucker
-from aoadmm.inputs.coupled.blocks import Block
-from aoadmm.inputs.coupled.joining import join
+from aoadmm.fitting.entry import fit_model
+from aoadmm.fitting.family import FAMILIES, Family
 from aoadmm.inputs.data import read_data
 from aoadmm.inputs.dataset import Dataset
 from aoadmm.inputs.factors import matched_start
 from aoadmm.inputs.fluorescence.wavelengths import sample_mode
 from aoadmm.inputs.labels import Labelled, labels_of
-from aoadmm.inputs.ragged.listing import slice_list
-from aoadmm.inputs.tucker import CORE, holds_for_core
 from aoadmm.io._slices import Slices
 from aoadmm.losses import LeastSquares
-from aoadmm.results.parafac2 import Parafac2Factorization
+from aoadmm.models.cp.coupled.blocks import Block
+from aoadmm.models.cp.coupled.factorize import factorize_coupled
+from aoadmm.models.cp.coupled.joining import join
+from aoadmm.models.parafac2.listing import slice_list
+from aoadmm.models.parafac2.observed import SliceData, fitted_slices
+from aoadmm.models.parafac2.result import Parafac2Factorization
+from aoadmm.models.tucker.arguments import CORE, holds_for_core
+from aoadmm.models.tucker.factorize import factorize_tucker
 
 Parsed = Sequence[tuple[str | None, Any]]
 Errors = dict[str, np.ndarray]
@@ -49,23 +49,25 @@ def _errors(model: Any, data: Dataset, mode: int, scores: np.ndarray) -> np.ndar
     with np.errstate(all="ignore"):
         tensor = read_data(data, None, None, model._unlisted_in(data, None)).tensor
         return _relative(
-            misfit_of(model, tensor, mode, scores).squares, squares_by_slice(tensor, mode)
+            misfit_by_slice(model, tensor, mode, scores).squares, squares_by_slice(tensor, mode)
         )
 
 
 class Kind:
-    """CP, from which the other kinds depart."""
+    """What suits a model of one array, from which some kinds depart."""
 
-    title = "CP"
     ragged = False
     """Whether matrices keep their own rows, in place of being aligned by label."""
+
+    def __init__(self, family: Family) -> None:
+        self.family, self.title = family, family.title
 
     def assembled(self, sources: dict[str, Source], args: Namespace) -> tuple[Dataset, Any, dict]:
         """Return the sources as one data set, and the fit's first argument and options for them."""
         return sources[""].data, sources[""].placed, dict(sources[""].options)
 
     def fit(self, data: Any, args: Namespace, **options: Any) -> Any:
-        return factorize(data, args.rank, **options)
+        return fit_model(self.family, data, args.rank, **options)
 
     def modes(self, text: str, data: Dataset, flag: str) -> list[Any]:
         return parse_modes(text, data, flag)
@@ -82,6 +84,8 @@ class Kind:
 
     def start(self, model: Any, args: Namespace, data: Dataset, fixed: list[Any]) -> Any:
         """Return the start, with a saved model's rows in the order of the data's labels."""
+        if not isinstance(model, CPTensor):
+            return model
         if len(model.shape) != len(data.shape) or model.rank != args.rank:
             raise ValueError(
                 f"{args.init} has {len(model.shape)} modes and rank {model.rank}, but "
@@ -125,7 +129,7 @@ class Kind:
 
 
 class Parafac2(Kind):
-    title, ragged = "PARAFAC2", True
+    ragged = True
 
     def _argument(self, data: Dataset) -> Any:
         """Give slices their own labels back, for which an array has no place."""
@@ -145,12 +149,6 @@ class Parafac2(Kind):
             )
         return data, self._argument(placed), options
 
-    def fit(self, data: Any, args: Namespace, **options: Any) -> Any:
-        return factorize_parafac2(data, args.rank, **options)
-
-    def start(self, model: Any, args: Namespace, data: Dataset, fixed: list[Any]) -> Any:
-        return model
-
     def samples(self, data: Dataset, asked: int | None) -> int:
         if asked:
             raise ValueError("the samples of PARAFAC2 are its slices, so --samples must be mode 0")
@@ -163,22 +161,20 @@ class Parafac2(Kind):
         return part._prepared_array(data) if part.steps else Labelled(data.tensor, part.mode_names)
 
     def scored(self, model: Any, blocks: dict[str, Dataset], mode: int) -> tuple[Any, Any, Errors]:
-        slices = slice_list(self._argument(blocks[""]), model._unlisted, like=model)
+        slices = slice_list(self._argument(blocks[""]), model._record.unlisted, like=model)
         scores, profiles = model.transform(slices, profiles=True, prepared=True)
         factors = [scores * model.weights, profiles, model.factors[2]]
         found = Parafac2Factorization(factors, model.report, constraints=(), loss=model.loss)
-        stacked = Stacked.of(slices, None, None, LeastSquares())
+        stacked = SliceData.of_slices(slices, None, None, LeastSquares()).stacked
         squares = np.bincount(stacked.owners, (stacked.values**2).sum(1))
         return labels_of(slices, 0), scores, {"": _relative(stacked.misfit(found).squares, squares)}
 
     def entries(self, part: Any, source: Source) -> tuple[Any, Dataset]:
         stacked = fitted_slices(part, self._argument(source.data), None, None, None)
-        return as_matrix(part), Dataset(np.where(stacked.weights > 0, stacked.values, np.nan))
+        return part._parts()[""], Dataset(np.where(stacked.weights > 0, stacked.values, np.nan))
 
 
 class Tucker(Kind):
-    title = "Tucker"
-
     def fit(self, data: Any, args: Namespace, **options: Any) -> Any:
         return factorize_tucker(data, args.rank, relative_error=args.relative_error, **options)
 
@@ -191,9 +187,6 @@ class Tucker(Kind):
     def constraints(self, parsed: Parsed, data: Dataset) -> dict[Any, list[Any]]:
         more = [(CORE, term) for modes, term in parsed if modes is None and holds_for_core(term)]
         return super().constraints([*parsed, *more], data)
-
-    def start(self, model: Any, args: Namespace, data: Dataset, fixed: list[Any]) -> Any:
-        return model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -236,8 +229,6 @@ def _names_in(block: str, data: Dataset) -> tuple[str, ...]:
 
 
 class Coupled(Kind):
-    title = "coupled"
-
     def assembled(self, sources: dict[str, Source], args: Namespace) -> tuple[Dataset, Any, dict]:
         each, blocks = {}, {}
         for name, source in sources.items():
@@ -270,9 +261,6 @@ class Coupled(Kind):
 
     def fit(self, data: Any, args: Namespace, **options: Any) -> Any:
         return factorize_coupled(data, args.rank, **options)
-
-    def start(self, model: Any, args: Namespace, data: Dataset, fixed: list[Any]) -> Any:
-        return model
 
     def samples(self, data: Dataset, asked: int | None) -> int:
         assert isinstance(data, _Blocks) and data.mode_names
@@ -307,4 +295,8 @@ class Coupled(Kind):
         return joined.labels[0], scores, errors
 
 
-KINDS = {"cp": Kind(), "parafac2": Parafac2(), "tucker": Tucker(), "coupled": Coupled()}
+_DEPARTING = {"parafac2": Parafac2, "tucker": Tucker, "coupled": Coupled}
+
+
+def kind_named(name: str) -> Kind:
+    return _DEPARTING.get(name, Kind)(FAMILIES[name])

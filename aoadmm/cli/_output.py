@@ -20,7 +20,8 @@ from aoadmm.io import Dataset
 from aoadmm.io._formats import plain_name
 from aoadmm.io._labels import label_texts
 from aoadmm.io._openfluor import FIRST_LINES
-from aoadmm.results.loadings import Loadings, links_of, loadings_of
+from aoadmm.results.base import loadings_of
+from aoadmm.results.loadings import Loadings
 
 MODEL, REPORT, RANKS, CORE = "model.npz", "report.html", "ranks.csv", "core.csv"
 OPENFLUOR, FMAX, VALIDATION, SCORES = "openfluor.txt", "fmax.csv", "validation.csv", "scores.csv"
@@ -110,7 +111,7 @@ def write_factors(folder: Path, model: Any, data: Dataset) -> list[str]:
         names.append(
             write_by_row(folder / factor_file(data, mode), data, mode, own, header, own.columns)
         )
-    if links := links_of(model):
+    if links := model._links():
         header = [*(mode_title(data, mode) for mode in range(len(names))), "value", "share"]
         values = np.column_stack([links.values.astype(str), links.shares.astype(str)])
         write_table(folder / CORE, header, links.places.astype(str).tolist(), values)

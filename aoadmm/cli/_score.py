@@ -16,7 +16,7 @@ from aoadmm.analysis.preparation.prepare import prepare
 from aoadmm.cli._blocks import each_input
 from aoadmm.cli._checks import fluorescence_of
 from aoadmm.cli._console import in_flags, plain_number, show, tell
-from aoadmm.cli._kinds import KINDS, Kind
+from aoadmm.cli._kinds import Kind, kind_named
 from aoadmm.cli._output import SCORES, Output, table_lines, write_table
 from aoadmm.cli._preparation import corrections, parse_mode
 from aoadmm.cli._source import read_aligned, tell_notes, title_of
@@ -30,9 +30,9 @@ from aoadmm.inputs.steps import Step
 from aoadmm.io._formats import plain_name
 from aoadmm.io._labels import label_texts
 from aoadmm.io._tables.grids import interpolated
+from aoadmm.models.cp.spectra import fmax_of
 from aoadmm.results.description import mode_name
 from aoadmm.results.saving.loading import load
-from aoadmm.results.spectra import fmax_of
 
 # A new sample is doubtful if its relative error is this many times the fit's, and not tiny.
 POOR_FIT, TINY_ERROR = 3.0, 0.01
@@ -83,7 +83,7 @@ def _corrected(data: Dataset, fitted: Labelled, args: Namespace, files: SideFile
 
 def _steps(model: Any, data: Dataset) -> tuple[Step, ...]:
     """Return the model's steps, and as one more a ``--mask`` that went straight to the fit."""
-    if (mask := model._origin.shared_mask()) is None or data.layout == "sparse":
+    if (mask := model._record.shared_mask()) is None or data.layout == "sparse":
         return model.steps
     return (*model.steps, Step("mask", "marked what the fit's mask hid as missing", (mask == 0,)))
 
@@ -117,7 +117,7 @@ def _prepared(kind: Kind, part: Any, mode: int, args: Namespace, quiet: bool) ->
             raw = replace(raw, notes=data.notes)
         tell_notes(title_of(args), files.noted(raw), quiet)
         if part.steps or data.steps or not kind.ragged:
-            unlisted = args.unlisted or part._unlisted
+            unlisted = args.unlisted or part._record.unlisted
             data, _ = prepared_slices(fitted, _steps(part, data), data, mode, {}, unlisted)
     for step in () if quiet else data.steps:
         tell(f"  {step}")
@@ -144,7 +144,7 @@ def _axis(model: Any, part: Any, mode: int, block: str) -> int:
 
 def score(args: Namespace, output: Output | None, warned: list[str]) -> int:
     model = load(args.model)
-    kind = KINDS[model._kind]
+    kind = kind_named(model._kind)
     parts, frame = kind.parts(model), kind.frame(model)
     mode, blocks, first = kind.samples(frame, parse_mode(args.samples, frame, "--samples")), {}, 0
     for name, own in (inputs := _inputs(args, parts)).items():

@@ -11,27 +11,31 @@ from typing import Any
 
 import numpy as np
 
-from aoadmm.backend import Array, callers_backend, name_of, using
+from aoadmm.backend import Array, callers_backend, name_of
 from aoadmm.backend.arrays import asarray, dtype_name, real_dtype_name
-from aoadmm.backend.control import begin_fit
 from aoadmm.decomposition import _arguments, _start
 from aoadmm.decomposition._criterion import Criterion
+from aoadmm.fitting.options import fitting_on
 from aoadmm.fitting.runner import Runner
-from aoadmm.fitting.setup import Setup, _check_size, set_up
+from aoadmm.fitting.setup import Setup, check_size, set_up
 from aoadmm.fitting.terms import combined_on
 from aoadmm.inputs import arguments
-from aoadmm.inputs.data import Data, backend_of, read_data
+from aoadmm.inputs.data import Data
 from aoadmm.inputs.factors import matched_start
 from aoadmm.inputs.groups import separate_groups
-from aoadmm.inputs.labels import Labelled, aligned, unwrap
-from aoadmm.losses import LeastSquares
+from aoadmm.inputs.labels import Labelled
+from aoadmm.inputs.observed import Observed
+from aoadmm.models.cp.family import CPFamily
+from aoadmm.models.cp.model import CP
+from aoadmm.models.cp.result import Factorization
+from aoadmm.models.cp.space import CPSpace
 from aoadmm.prox import Constraint
-from aoadmm.results.factorization import Factorization
+from aoadmm.search.starts import fit_of
 from aoadmm.solver.driver import Limits, Run
 from aoadmm.solver.fit import Fit
+from aoadmm.solver.forms.base import Form
 from aoadmm.solver.options import Solver
 from aoadmm.solver.plan import Mode
-from aoadmm.solver.starts.choice import fit_of
 from aoadmm.solver.status import Status
 
 CRITERIA = ("abs_rec_error", "rec_error")
@@ -59,8 +63,7 @@ def print_sweep(sweeps: int, errors: Sequence[float]) -> None:
 class Call:
     """The checked arguments of one call. It is used while the data's backend is in force."""
 
-    source: Labelled
-    data: Data
+    observed: Observed
     rank: int
     init: Any
     fixed: set[int]
@@ -70,6 +73,14 @@ class Call:
     verbose: bool
     notes: list[str]
     """The warnings to give."""
+
+    @property
+    def source(self) -> Labelled:
+        return self.observed.first.source
+
+    @property
+    def data(self) -> Data:
+        return self.observed.first.data
 
     @property
     def order(self) -> int:
@@ -138,21 +149,23 @@ class Call:
         self, constraints: Mapping[int, Any], init: Any, solver: Solver = DEFAULT_SOLVER
     ) -> Setup:
         return set_up(
-            self.source,
-            self.data,
+            CPFamily(),
+            self.observed,
             self.rank,
             constraints=constraints,
-            loss=LeastSquares(),
             init=init,
             fixed_modes=self.fixed,
             solver=solver,
         )
 
-    def fit(self, setup: Setup, search: bool = False, **parts: Any) -> Fit:
+    def fit(
+        self, setup: Setup, search: bool = False, form: Form | None = None, **parts: Any
+    ) -> Fit:
         """Return the solver's fit with tensorly's rule. ``search`` improves on the start."""
         parts.setdefault("rule", self.criterion if self.criterion.tol else None)
         kind = "svd" if self.singular else "random"
-        return fit_of(setup.problem, self.limits, self.seed, kind, search=search, **parts)
+        space = CPSpace(setup.problem, self.limits, self.seed, CP, form)
+        return fit_of(space, kind, search=search, **parts)
 
     def solved(
         self,
@@ -163,9 +176,10 @@ class Call:
     ) -> Factorization:
         """Take the sweeps. ``watch`` sees the start and each sweep's model, and may stop them."""
 
-        def make_model(factors: list[Array], report: Any) -> Factorization:
+        def make_model(blocks: list[Array], report: Any) -> Factorization:
+            factors = setup.outward(blocks)
             names: Any = {"mode_names": self.source.mode_names, "labels": self.source.labels}
-            terms: Any = {"constraints": setup.constraints, "loss": setup.problem.loss}
+            terms: Any = {"constraints": setup.record.constraints, "loss": setup.problem.loss}
             model = Factorization(
                 factors, report, unlisted=self.source.unlisted or "zero", **terms, **names
             )
@@ -182,7 +196,7 @@ class Call:
                 print_sweep(run.sweeps, runner.error(np.array(run.squares[-2:])).tolist())
             return watch is not None and watch(runner.model_of(run))
 
-        runner, (run,) = Runner(fit, setup.task(make_model)), fit.begin([0])
+        runner, (run,) = Runner(fit, setup, make_model=make_model), fit.begin([0])
         if watch is not None:
             fit.finish([start := Run(run.state)])
             watch(runner.model_of(start))
@@ -240,20 +254,18 @@ def calling(
         )
     criterion = Criterion(_arguments.number(tol, "tol", -math.inf), cvg_criterion == CRITERIA[0])
     limits = Limits(sweeps, max(criterion.tol, 0.0), None, began)
-    source, mask = unwrap(tensor), aligned(mask, tensor, "mask")
-    begin_fit()
-    # Overflow in a trial step is expected; the solver checks its results itself.
-    with using(backend_of(source.tensor)), np.errstate(all="ignore"):
-        data = read_data(source, mask, None, source.unlisted or "zero")
+    observed = CPFamily().read(tensor, rank, mask=mask)
+    with fitting_on(observed.backend):
+        source, data = observed.first.source, observed.first.data
         shape, notes = data.tensor.shape, list(data.warnings)
         rank = _arguments.rank_of(rank, shape)
-        _check_size(data.tensor, rank)
+        check_size(CPFamily(), observed, rank)
         fixed = fixed_modes.tolist() if hasattr(fixed_modes, "tolist") else fixed_modes
         fixed = arguments.modes_of(fixed, len(shape), source.mode_names, "fixed_modes")
         init = matched_start(init, source, fixed)
-        notes += separate_groups(data, source, fixed)
+        notes += separate_groups(observed, fixed)
         yield Call(
-            source, data, rank, init, fixed, limits, criterion, random_state, bool(verbose), notes
+            observed, rank, init, fixed, limits, criterion, random_state, bool(verbose), notes
         )
     for note in notes:
         warnings.warn(note, stacklevel=4)

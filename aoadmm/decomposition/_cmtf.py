@@ -1,5 +1,6 @@
 """tensorly's coupled factorization of a tensor and a matrix."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -13,15 +14,17 @@ from aoadmm.backend import Array, name_of, using
 from aoadmm.backend.arrays import asarray, real_dtype_name
 from aoadmm.backend.control import tree
 from aoadmm.decomposition import _arguments
-from aoadmm.fitting.coupled.setup import set_up
-from aoadmm.fitting.options import TUNED, Options, fitting_on
-from aoadmm.inputs.coupled.blocks import Block, checked, common_backend
-from aoadmm.inputs.coupled.reading import read_blocks, sources_of
+from aoadmm.fitting.entry import run
+from aoadmm.fitting.options import Options, fitting_on
+from aoadmm.fitting.setup import set_up
 from aoadmm.inputs.labels import Labelled, aligned, shape_of, unwrap
+from aoadmm.models.cp.coupled.blocks import Block
+from aoadmm.models.cp.coupled.family import CoupledFamily
+from aoadmm.models.cp.result import Factorization
 from aoadmm.results.diagnosis import undiagnosed
-from aoadmm.results.factorization import Factorization
 from aoadmm.solver import tuning
 from aoadmm.solver.loop import End, Loop, State
+from aoadmm.solver.options import TUNED
 from aoadmm.solver.status import Status
 from aoadmm.solver.stopping import Plateau
 from aoadmm.tensors.dense import full_tensor
@@ -132,19 +135,19 @@ def coupled_matrix_tensor_3d_factorization(
         "tensor_3d": Block(tensor, modes, mask=mask),
         "matrix": Block(table, (modes[0], "columns")),
     }
-    sources = sources_of(blocks := checked(given, rank))
-    with fitting_on(backend := common_backend(sources)), undiagnosed():
-        setup = set_up(read_blocks(blocks, sources, backend), rank, init=start)
+    observed = CoupledFamily().read(given, rank)
+    with fitting_on(observed.backend), undiagnosed():
+        setup = set_up(CoupledFamily(), observed, rank, init=start)
         window, floor = float(tuning.WINDOW), tol / setup.problem.unit
         rule = _Rule(tol, window, 10.0, float(tuning.WANDER), floor) if tol > 0 else None
-        model = setup.fitted(options, rule)
+        model = run(setup, options, functools.partial(setup.fit, rule=rule))
         report, like = model.report, model._like
         # The last entry is measured. Those before it were known only to rounding.
         squares = 2 * np.maximum.accumulate(report.objective[::-1])[::-1][: report.n_iter]
         errors = [asarray(value, like, real_dtype_name(like)) for value in squares]
     if report.status is Status.MAX_ITER and report.n_iter:
         warn_caller("Reached maximum iteration number without convergence.")
-    first, second = (model[name] for name in blocks)
+    first, second = (model[name] for name in given)
     if normalize_factors:
         first.normalize()
         second.normalize()

@@ -13,10 +13,10 @@ from aoadmm.decomposition._arguments import is_fraction, number
 from aoadmm.decomposition._call import Call, calling
 from aoadmm.decomposition._estimator import Decomposition
 from aoadmm.decomposition._outliers import sparse_component, trimmed
+from aoadmm.fitting.warnings import thin_rows
 from aoadmm.inputs.arguments import whole_number
-from aoadmm.inputs.data import thin_rows
+from aoadmm.models.cp.result import Factorization
 from aoadmm.prox import Ridge
-from aoadmm.results.factorization import Factorization
 from aoadmm.solver.driver import Run, drive
 from aoadmm.solver.fit import Fit, Stage
 from aoadmm.solver.loop import Loop
@@ -170,7 +170,7 @@ def parafac(
         setup = call.set_up(dict.fromkeys(call.free if ridge else (), Ridge(ridge)), start)
         remedy = "set l2_reg, which is a Ridge penalty"
         call.notes.extend(
-            thin_rows(call.data, call.source, call.rank, [] if ridge else call.free, remedy)
+            thin_rows(call.observed, dict.fromkeys([] if ridge else call.free, call.rank), remedy)
         )
         fit = call.fit(setup, call.generated and not orthogonal)
         if orthogonal and n_iter_max and call.free:

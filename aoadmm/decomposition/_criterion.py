@@ -29,7 +29,7 @@ class Criterion:
         return numbers(math.inf, like), numbers(-grace, like)
 
     def check(self, loop: Loop, state: State) -> tuple[tuple[Array, ...], Array]:
-        (before, flat), best = state.watch, state.best
+        (before, flat), best = state.rule_state, state.best
         error = tl.sqrt(at_least(best.squares, 0) / (loop.squares + (loop.squares == 0)))
         met = (abs(before - error) if self.absolute else before - error) < self.tol
         flat = (flat + 1) * (met | (flat < 0))

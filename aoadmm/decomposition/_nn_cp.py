@@ -8,8 +8,8 @@ from aoadmm.decomposition import _start
 from aoadmm.decomposition._call import Call, calling
 from aoadmm.decomposition._estimator import Decomposition
 from aoadmm.inputs.arguments import modes_of
+from aoadmm.models.cp.result import Factorization
 from aoadmm.prox import L1, Constraint, NonNegative
-from aoadmm.results.factorization import Factorization
 from aoadmm.solver.options import Solver
 
 

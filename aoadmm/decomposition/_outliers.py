@@ -13,12 +13,12 @@ from aoadmm.backend.control import compiled, tree
 from aoadmm.backend.stacks import fetch, inners, start_of
 from aoadmm.decomposition._call import Call
 from aoadmm.fitting.setup import Setup
-from aoadmm.models.base import Blocks
+from aoadmm.search.starts import as_given
+from aoadmm.search.surrogates import clip_sizes
 from aoadmm.solver.driver import Run
 from aoadmm.solver.fit import Fit
 from aoadmm.solver.forms.base import Form, Update, Visit
-from aoadmm.solver.starts.choice import as_given
-from aoadmm.solver.starts.surrogates import clip_sizes
+from aoadmm.solver.model import Blocks
 from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.products import Factors, Memo
 from aoadmm.tensors.summary import sum_of_squares
@@ -87,7 +87,7 @@ def _clipped(call: Call, setup: Setup, count: int) -> Fit:
     summary = dataclasses.replace(problem.summary, squares=sum_of_squares(tensor))
     # A start that was generated from the data is led by its spikes.
     given = [None if call.generated and m in call.free else f for m, f in enumerate(problem.given)]
-    problem = dataclasses.replace(problem, tensor=tensor, summary=summary, given=tuple(given))
+    problem = dataclasses.replace(problem.with_data(tensor, summary), given=tuple(given))
     return call.fit(dataclasses.replace(setup, problem=problem), call.generated)
 
 

@@ -16,21 +16,19 @@ from aoadmm.decomposition import _arguments, _start
 from aoadmm.decomposition._call import print_sweep, scalars
 from aoadmm.decomposition._criterion import Criterion
 from aoadmm.decomposition._estimator import Decomposition
-from aoadmm.fitting.options import TUNED, Options, fitting_on
-from aoadmm.fitting.parafac2.factorize import model_of
-from aoadmm.fitting.parafac2.setup import Setup, set_up
+from aoadmm.fitting.entry import run
+from aoadmm.fitting.options import Options, fitting_on
+from aoadmm.fitting.setup import set_up
 from aoadmm.inputs import arguments
-from aoadmm.inputs.ragged.listing import SliceList, slice_list
-from aoadmm.inputs.ragged.reading import read_slices
 from aoadmm.losses import LeastSquares
+from aoadmm.models.parafac2 import tuning
+from aoadmm.models.parafac2.family import Parafac2Family
+from aoadmm.models.parafac2.listing import SliceList, slice_list
+from aoadmm.models.parafac2.observed import SliceData
+from aoadmm.models.parafac2.views import View
 from aoadmm.results.diagnosis import undiagnosed
-from aoadmm.results.origin import Origin
-from aoadmm.results.report import Report
-from aoadmm.solver import tuning
-from aoadmm.solver.driver import Limits
-from aoadmm.solver.fit import Fit
-from aoadmm.solver.options import Solver
-from aoadmm.solver.parafac2.fit import fit_of
+from aoadmm.search.starts import fit_of
+from aoadmm.solver.options import TUNED, Solver
 
 # A call with a larger tol wants a rough model at once, so its start is not improved first.
 ROUGH_TOL = 1e-3
@@ -48,8 +46,7 @@ def _nn_modes(nn_modes: Any, source: SliceList) -> set[int]:
     return modes
 
 
-def _tensor_of(setup: Setup, blocks: list[Array], source: SliceList, normalize: bool) -> Any:
-    view = setup.view
+def _tensor_of(view: View, blocks: list[Array], source: SliceList, normalize: bool) -> Any:
     bases, *small = blocks if view.rotates else start_of(view.rotated(as_batch(blocks)))
     factors, like = view.problem.outward(small), bases
     weights = full((view.plan.rank,), 1, like)
@@ -59,7 +56,7 @@ def _tensor_of(setup: Setup, blocks: list[Array], source: SliceList, normalize: 
         weights = asarray(norms.prod(0), like)
     # Its own checks would take longer than a small fit, and can fail on float32's rounding.
     result = Parafac2Tensor.__new__(Parafac2Tensor)
-    pairs = zip(setup.data.layout.slices(bases), source.arrays, strict=True)
+    pairs = zip(view.profiles.layout.slices(bases), source.arrays, strict=True)
     result.weights, result.factors = weights, factors
     result.projections = [basis[: len(array)] for basis, array in pairs]
     result.shape, result.rank = tuple(tuple(x.shape) for x in source.arrays), view.plan.rank
@@ -145,30 +142,32 @@ def parafac2(
     source, loss, latest = slice_list(tensor_slices), LeastSquares(), list[Array]()
     positive = _nn_modes(nn_modes, source)
 
-    def make_fit(limits: Limits, seed: int) -> Fit:
-        rule = Criterion(tol, True, (1.0, 30.0)) if tol else None
-        fit = fit_of(setup.view, limits, seed, kind, rule, most)
-        loop = fit.loop if linesearch else dataclasses.replace(fit.loop, momentum=None)
-        return dataclasses.replace(fit, stages=[fit.stages[0]._replace(loop=loop)])
-
-    def make_model(blocks: list[Array], report: Report) -> Any:
-        latest[:] = blocks
-        return model_of(setup, source, loss, None, Origin(), blocks, report)
-
+    family = Parafac2Family(positive_root=1 in positive)
+    observed = SliceData.of_slices(source, mask, None, loss, least_rows=rank)
     with fitting_on(source.backend), undiagnosed():
         setup = set_up(
-            source,
-            read_slices(source, mask, None, loss, least_rows=rank),
+            family,
+            observed,
             rank,
             constraints=dict.fromkeys(positive - {1}, "non_negative"),
-            loss=loss,
             init=init,
-            fixed_modes=(),
             solver=Solver(extrapolation=bool(linesearch) or kind == "auto"),
-            positive_root=1 in positive,
         )
-        report = options.run(setup.task(make_model), make_fit, kind, setup.warnings).report
-        result = _tensor_of(setup, latest, source, normalize_factors)
+        space = family.space(setup.problem, options.limits, options.seed)
+        space = dataclasses.replace(space, most=most)
+        rule = Criterion(tol, True, (1.0, 30.0)) if tol else None
+        fit = fit_of(space, kind, search=kind == "auto", rule=rule)
+        loop = fit.loop if linesearch else dataclasses.replace(fit.loop, momentum=None)
+
+        def kept(blocks: Sequence[Array]) -> Sequence[Array]:
+            latest[:] = blocks
+            return space.view.factors(blocks)
+
+        fit = dataclasses.replace(
+            fit, stages=[fit.stages[0]._replace(loop=loop)], problem_blocks=kept
+        )
+        report = run(setup, options, lambda *_: fit).report
+        result = _tensor_of(space.view, latest, source, normalize_factors)
         result.report, errors = report, report.errors[: report.n_iter]
         if verbose:
             print(f"PARAFAC2 after {report.n_iter} iterations: {report.reason}")

@@ -4,6 +4,7 @@ import math
 import numbers
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,19 @@ from aoadmm.backend.arrays import asarray, to_numpy
 from aoadmm.decomposition import _arguments
 from aoadmm.decomposition._call import print_sweep, scalars
 from aoadmm.decomposition._criterion import Criterion
-from aoadmm.fitting.options import TUNED, fitting_on
+from aoadmm.fitting.options import fitting_on
 from aoadmm.fitting.runner import Runner
-from aoadmm.fitting.tucker.setup import set_up
+from aoadmm.fitting.setup import set_up
 from aoadmm.inputs import arguments
-from aoadmm.inputs.data import backend_of, read_data
+from aoadmm.inputs.data import backend_of
 from aoadmm.inputs.labels import Labelled, aligned, mode_number, shape_of, unwrap
-from aoadmm.inputs.tucker import in_datas_order
+from aoadmm.inputs.observed import Observed, Reading
 from aoadmm.losses import LeastSquares
-from aoadmm.results.tucker import TuckerFactorization
+from aoadmm.models.tucker.arguments import in_datas_order
+from aoadmm.models.tucker.family import TuckerFamily
+from aoadmm.models.tucker.result import TuckerFactorization
 from aoadmm.solver.driver import Limits
-from aoadmm.solver.options import Solver
+from aoadmm.solver.options import TUNED, Solver
 from aoadmm.solver.status import Status
 from aoadmm.tensors.dense import Dense
 
@@ -121,7 +124,10 @@ def fitted(
     # tensorly's SVD start gives one answer without a seed, and programs rely on that.
     seed = 0 if kind != "random" and random_state is None else arguments.seed_of(random_state)
     with fitting_on(backend_of(source.tensor)):
-        data = read_data(source, aligned(mask, tensor, "mask"), None, source.unlisted or "zero")
+        own_data = Reading.of(
+            source, aligned(mask, tensor, "mask"), None, source.unlisted or "zero", LeastSquares()
+        )
+        observed, data = Observed.of(own_data), own_data.data
         shape = data.tensor.shape
         own = list(range(len(shape)) if modes is None else modes)
         start = (
@@ -145,12 +151,12 @@ def fitted(
             given |= {m: np.eye(shape[m]) for m in kept}
             fixed, kept = [*fixed, *kept], ()
         init = core, [given.get(m) for m in range(len(shape))]
-        terms: Any = {"constraints": constraints, "loss": LeastSquares(), "solver": solver}
-        setup = set_up(source, data, ranks, init=init, fixed_modes=fixed, identities=kept, **terms)
+        terms: Any = {"constraints": constraints, "fixed_modes": [*fixed, *kept], "solver": solver}
+        setup = replace(set_up(TuckerFamily(kept), observed, ranks, init=init, **terms), init=kind)
         limits, rule = Limits(sweeps, max(tol, 0.0), None, began), Criterion(tol, True)
-        fit = setup.fit(limits, seed, kind, rule if tol else None)
-        task = setup.task(source.unlisted or "zero")
-        model = Runner(fit, task, _show if verbose else None).best(1)
+        model = Runner(
+            setup.fit(limits, seed, rule if tol else None), setup, _show if verbose else None
+        ).best(1)
         model.core, model.rank = _widened(model.core, asked), asked
         for m in own:
             model.factors[m] = _widened(model.factors[m], (shape[m], asked[m]))

@@ -23,14 +23,14 @@ from aoadmm.decomposition._call import Call
 from aoadmm.decomposition._keywords import Rescaled
 from aoadmm.decomposition._start import column_norms, sized
 from aoadmm.fitting.terms import combined_on
-from aoadmm.models.base import Blocks
+from aoadmm.models.cp.forms import choose_form
+from aoadmm.models.cp.result import Factorization
 from aoadmm.prox import Cardinality, Constraint, NonNegative
 from aoadmm.prox._builtin import Builtin
-from aoadmm.results.factorization import Factorization
 from aoadmm.solver.driver import Run
 from aoadmm.solver.forms.base import Form, Update, Visit
-from aoadmm.solver.forms.choice import choose_form
 from aoadmm.solver.loop import init
+from aoadmm.solver.model import Blocks
 from aoadmm.solver.options import Solver
 from aoadmm.tensors.dense import Dense
 

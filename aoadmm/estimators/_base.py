@@ -9,12 +9,12 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
-from aoadmm.fitting.factorize import factorize
 from aoadmm.inputs import arguments
 from aoadmm.inputs.factors import matched_start, matched_terms
 from aoadmm.inputs.labels import Labelled
 from aoadmm.losses import Loss
-from aoadmm.results.factorization import Factorization
+from aoadmm.models.cp.factorize import factorize
+from aoadmm.models.cp.result import Factorization
 
 MODES = ("samples", "features")
 

@@ -4,21 +4,22 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import Any
 
 import numpy as np
 
 from aoadmm._support.memory import memory_limit
 from aoadmm._support.progress import progress_bar
-from aoadmm.backend import callers_backend
+from aoadmm.backend import Array, callers_backend
 from aoadmm.backend.stacks import start_of
 from aoadmm.fitting.checkpoint.file import Checkpoint
 from aoadmm.fitting.checkpoint.schema import Ledger
-from aoadmm.fitting.task import R, Task
+from aoadmm.fitting.setup import Setup
 from aoadmm.results.report import Report
 from aoadmm.solver import tuning
 from aoadmm.solver.driver import Run
 from aoadmm.solver.fit import Fit, Verdict
+from aoadmm.solver.forms.base import Form
 from aoadmm.solver.status import Status
 
 # Starts whose objectives are within this share of the best count as having reached it.
@@ -49,33 +50,44 @@ def standing(run: Run) -> tuple[bool, float]:
     ) else math.inf
 
 
+def batch_size(setup: Setup, form: Form) -> int:
+    """Return how many starts fit in memory together."""
+    room = min(tuning.BATCH_BYTES, tuning.MEMORY_SHARE * memory_limit())
+    return max(1, int(room // setup.start_bytes(form)))
+
+
 @dataclass
-class Runner(Generic[R]):
+class Runner:
     fit: Fit
-    task: Task[R]
-    callback: Callable[[R], Any] | None = None
+    setup: Setup
+    callback: Callable[[Any], Any] | None = None
     verbose: bool = False
     checkpoint: Checkpoint | None = None
+    make_model: Callable[[list[Array], Report], Any] | None = None
+    """In place of the set-up's own. It gets copies of the loop's blocks."""
 
     def error(self, squares: Any) -> Any:
         """All-zero data has no relative error, so there it is the model's norm."""
-        return np.sqrt(squares / (self.task.squares or 1.0))
+        return np.sqrt(squares / (self.setup.problem.summary.squares or 1.0))
 
-    def model_of(self, run: Run, verdict: Verdict = _RUNNING, **counts: Any) -> R:
-        task = self.task
+    def model_of(self, run: Run, verdict: Verdict = _RUNNING, **counts: Any) -> Any:
+        setup = self.setup
         report = Report(
-            objective=(np.array(run.objective) * task.unit + task.constant).tolist(),
+            objective=(np.array(run.objective) * setup.problem.unit + setup.constant).tolist(),
             errors=self.error(np.array(run.squares)).tolist(),
             times=list(run.times),
             n_iter=run.sweeps,
             converged=verdict.status is Status.CONVERGED,
-            data_notes=task.data_notes,
+            data_notes=setup.observed.notes,
             **verdict._asdict(),
             **counts,
         )
         blocks = start_of(run.batch.best.blocks, run.place)
         # Copies, so that nothing that the caller does to them can reach the solver.
-        return task.make_model([block[..., : run.rank] * 1 for block in blocks], report)
+        copies = [block[..., : run.rank] * 1 for block in blocks]
+        if self.make_model:
+            return self.make_model(copies, report)
+        return setup.result(self.fit.problem_blocks(copies), report)
 
     @property
     def _sees_each_sweep(self) -> bool:
@@ -106,17 +118,12 @@ class Runner(Generic[R]):
         if self.checkpoint:
             self.checkpoint.save(self.fit, ledger, now=now)
 
-    def batch_size(self) -> int:
-        """Return how many starts fit in memory together."""
-        loop = self.fit.loop
-        kept = 4 * loop.form.kept_entries * loop.form.model.like.dtype.itemsize
-        needed = self.task.start_bytes(loop) + kept
-        return max(1, int(min(tuning.BATCH_BYTES, tuning.MEMORY_SHARE * memory_limit()) // needed))
-
     def _run(self, ledger: Ledger, count: int) -> Sequence[Run]:
         """Take the next batch to its end. Return its runs if it was interrupted."""
         done, limits = len(ledger.objectives), self.fit.host.limits
-        size = 1 if self._sees_each_sweep or count == 1 else self.batch_size()
+        size = (
+            1 if self._sees_each_sweep or count == 1 else batch_size(self.setup, self.fit.loop.form)
+        )
         if limits.max_time is not None:  # some start should end in time, not all stop halfway
             size = min(size, done + 1)
         size = min(len(ledger.running) or count - done, size)
@@ -134,7 +141,7 @@ class Runner(Generic[R]):
         ledger.best = min([ledger.best, *runs] if ledger.best else runs, key=standing)
         return runs if interrupted else ()
 
-    def best(self, count: int) -> R:
+    def best(self, count: int) -> Any:
         ledger = self.checkpoint.resumed(self.fit) if self.checkpoint else Ledger()
         cut_short: Sequence[Run] = ()
         while len(ledger.objectives) < count and not cut_short:
@@ -142,7 +149,24 @@ class Runner(Generic[R]):
         assert ledger.best is not None
         return self.concluded(ledger.best, ledger.objectives, ledger.best in cut_short)
 
-    def concluded(self, best: Run, objectives: Sequence[float], interrupted: bool) -> R:
+    def _no_better_than_zero(self, best: Run) -> str:
+        """Say why a model cannot be the answer, if zeros beat it or it is stuck at them."""
+        fit, least, loop = self.fit, best.objective[-1], self.fit.loop
+        empty = best.squares[-1] >= (1 - 1e3 * loop.plan.eps) * loop.squares > 0
+        penalised = any(loop.plan.modes[m].regularisers for m in loop.plan.free)
+        if not (empty or penalised) or not (loop.plan.valued and loop.plan.free):
+            return ""
+        lower = least - tuning.TRIAL_GAIN * abs(least)
+        advice = "try another random_state, or more starts with n_init"
+        if fit.zero_objective(best) < lower:
+            return f"a model of zeros has a lower objective; {advice}"
+        if empty and self.setup.problem.degree > 1:
+            fit.complete(others := fit.begin([best.number + 1, best.number + 2]))
+            if any(run.objective and run.objective[-1] < lower for run in others):
+                return f"the model is 0, but another start reaches a lower objective; {advice}"
+        return ""
+
+    def concluded(self, best: Run, objectives: Sequence[float], interrupted: bool) -> Any:
         """Return the model of the best finished run, with the verdict on it."""
         verdict, least, loop = (
             self.fit.verdict(best, interrupted),
@@ -153,12 +177,14 @@ class Runner(Generic[R]):
         floor = 100 * loop.plan.eps * (loop.form.squares or 0)
         n_best, near = (
             max(1, sum(objective <= least + share * abs(least) + floor for objective in objectives))
-            for share in (SAME_SOLUTION, tuning.SAME_VALLEY)
+            for share in (SAME_SOLUTION, tuning.SAME_MINIMUM)
         )
         agreed, tried = (
             near + max(best.votes[0] - 1, 0),
             len(objectives) + max(best.votes[1] - 1, 0),
         )
+        if verdict.status is Status.CONVERGED and (cause := self._no_better_than_zero(best)):
+            verdict = verdict._replace(status=Status.STALLED, reason=f"stalled: {cause}")
         ended = verdict.status in (Status.CONVERGED, Status.STALLED, Status.MAX_ITER)
         if ended and agreed == 1 < tried and abs(least) > floor:
             doubt = (
@@ -166,4 +192,6 @@ class Runner(Generic[R]):
                 "may exist. Raise n_init, lower the rank, or add constraints"
             )
             verdict = verdict._replace(reason=verdict.reason + doubt)
-        return self.model_of(best, verdict, n_starts=len(objectives), n_best=n_best)
+        model = self.model_of(best, verdict, n_starts=len(objectives), n_best=n_best)
+        model._finish()
+        return model

@@ -1,155 +1,246 @@
-"""From users' arguments to a problem for the solver."""
+"""From the caller's arguments to a problem for the solver, for any kind of model."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from aoadmm._support.memory import check_memory
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import dtype_name
 from aoadmm.backend.linalg import matmul_eps
-from aoadmm.fitting.checkpoint.identity import sketch_of
-from aoadmm.fitting.task import Identity, Task, settings_of
-from aoadmm.fitting.terms import (
-    check_fixed,
-    combined_on,
-    fixed_penalties,
-    unvalued_warnings,
-    with_sign,
-)
+from aoadmm.backend.stacks import as_batch, fetch
+from aoadmm.fitting.checkpoint.identity import Identity, sketch_of
+from aoadmm.fitting.family import BlockSpec, Family, Given
+from aoadmm.fitting.terms import fixed_blocks, terms_by_block, with_sign
 from aoadmm.fitting.units import in_safe_units
-from aoadmm.inputs import arguments
-from aoadmm.inputs.data import Data, check_domain, thin_rows
-from aoadmm.inputs.factors import matched_start, matched_terms
-from aoadmm.inputs.groups import separate_groups
-from aoadmm.inputs.labels import Labelled
+from aoadmm.fitting.warnings import data_warnings, unvalued_warnings
+from aoadmm.inputs.arguments import GENERATED, start_array
+from aoadmm.inputs.factors import matched_term
+from aoadmm.inputs.observed import Observed, Reading, naming
 from aoadmm.inputs.steps import steps_of
 from aoadmm.losses import Loss
-from aoadmm.prox import Constraint
-from aoadmm.prox._combine import Combined
-from aoadmm.prox._scale import absorbed_penalties
-from aoadmm.results.diagnosis import is_diagnosing
-from aoadmm.results.factorization import Factorization
-from aoadmm.results.origin import Origin
+from aoadmm.results.record import FitRecord
 from aoadmm.results.report import Report
+from aoadmm.search.space import Space
+from aoadmm.search.starts import fit_of
+from aoadmm.solver.driver import Limits
+from aoadmm.solver.fit import Fit
+from aoadmm.solver.forms.base import Form
 from aoadmm.solver.forms.choice import item_bytes
-from aoadmm.solver.loop import Loop
-from aoadmm.solver.options import Solver
+from aoadmm.solver.loop import Rule, regularised
+from aoadmm.solver.options import TUNED, Solver
 from aoadmm.solver.plan import Mode, Plan
-from aoadmm.solver.problem import Problem
-from aoadmm.tensors.base import Tensor
-
-# How many arrays of a factor's size, and of the Gram's, a sweep holds at once.
-FACTOR_COPIES, GRAM_COPIES = 12, 10
+from aoadmm.solver.problem import Part, Problem, leading_loss
 
 
 @dataclass(frozen=True)
 class Setup:
+    family: Family
+    observed: Observed
+    rank: Any
     problem: Problem
-    constraints: tuple[tuple[Constraint, ...], ...]
+    order: Sequence[int]
+    """The family's number of each of the problem's blocks."""
+    record: FitRecord
+    init: str
+    """How the blocks that the problem is not given are generated: auto, random, svd or given."""
     constant: float
-    """The penalties on the given fixed factors, which no sweep changes."""
+    """The penalties on the fixed blocks, which no sweep changes."""
     warnings: list[str]
-    data_notes: tuple[str, ...] = ()
-    origin: Origin = field(default_factory=Origin)
 
-    def task(self, make_model: Callable[..., Factorization]) -> Task[Factorization]:
-        """``make_model`` takes the factors, in the caller's units, and the report."""
-        problem, tensor = self.problem, self.problem.tensor
+    def space(self, limits: Limits, seed: int) -> Space:
+        return self.family.space(self.problem, limits, seed)
 
-        def model_of(blocks: list[Array], report: Report) -> Factorization:
-            model = make_model(problem.outward(blocks), report)
-            model._origin = self.origin
-            return model
+    def fit(self, limits: Limits, seed: int, rule: Rule | None = None) -> Fit:
+        """Put the fit together. By default its stopping rule follows ``tol``."""
+        return fit_of(self.space(limits, seed), self.init, search=self.init == "auto", rule=rule)
 
-        def needed(loop: Loop) -> float:
-            by_row = loop.form.squares is None or not tensor.complete
-            return start_bytes(tensor, loop.plan.rank, by_row)
+    def outward(self, blocks: Sequence[Array]) -> list[Array]:
+        """Return the problem's blocks in the caller's units and the family's order."""
+        blocks = self.problem.outward(blocks)
+        return [blocks[list(self.order).index(m)] for m in range(len(blocks))]
 
-        numbers = problem.unit, self.constant, self.data_notes
-        return Task(model_of, problem.summary.squares, needed, self._identity, *numbers)
+    def result(self, blocks: Sequence[Array], report: Report) -> Any:
+        return self.family.result_of(self, self.outward(blocks), report)
 
-    def _identity(self) -> Identity:
+    def start_bytes(self, form: Form) -> float:
+        """Return about the memory that one start's sweep needs."""
+        family, needed = self.family, 4.0 * form.kept_entries * item_bytes(self.problem.like)
+        for part in self.problem.parts:
+            shared = part.loss.is_least_squares and part.tensor.complete
+            by_row = not shared or any(rows is not None for rows in part.rows)
+            needed += family.start_bytes(family.plain_array(part.tensor), self.rank, by_row)
+        return needed
+
+    def identity(self) -> Identity:
         problem = self.problem
         settings = {
             "shape": list(problem.tensor.shape),
-            "dtype": dtype_name(problem.tensor.like),
+            "dtype": dtype_name(problem.like),
             "rank": problem.plan.rank,
-            "constraints": self.constraints,
-            **settings_of(problem),
+            "constraints": [self.record.constraints[m] for m in self.order],
+            "loss": problem.loss,
+            "start": problem.given,
+            "fixed_modes": [mode.fixed for mode in problem.plan.modes],
+            "solver": problem.plan.solver,
+            "scale": problem.sizes,
         }
-        return Identity(settings, [sketch_of(problem.tensor)], problem.plan.eps)
+        sketches = [sketch_of(self.family.plain_array(part.tensor)) for part in problem.parts]
+        return Identity(settings | self.family.identity(self), sketches, problem.plan.eps)
 
 
-def start_bytes(tensor: Tensor, rank: int, by_row: bool = False) -> float:
-    """Return about the memory that one start's sweep needs, with a Gram for each row or not."""
-    shape, width = tensor.shape, rank + rank**2 * by_row
-    numbers = FACTOR_COPIES * sum(shape) * rank + GRAM_COPIES * rank**2 * (by_row * max(shape) + 1)
-    if tensor.stored == math.prod(shape) and hasattr(tensor, "values"):
-        halves = (math.prod(shape[:cut]) + math.prod(shape[cut:]) for cut in range(1, len(shape)))
-        numbers += 2 * min(halves) * width
-    return numbers * item_bytes(tensor.like)
+def check_size(family: Family, observed: Observed, rank: Any) -> None:
+    """Refuse a rank whose sweeps would not fit in memory, before anything is allocated."""
+    ranks = "ranks" if isinstance(rank, tuple) else "rank"
+    for name, own in observed.arrays.items():
+        tensor = family.plain_array(own.data.tensor)
+        what = f"{ranks} {rank} on a tensor of shape {tensor.shape}"
+        with naming(name):
+            check_memory(family.start_bytes(tensor, rank), what, f"lower the {ranks}")
 
 
-def _check_size(tensor: Tensor, rank: int) -> None:
-    what = f"rank {rank} on a tensor of shape {tensor.shape}"
-    check_memory(start_bytes(tensor, rank), what, "lower the rank")
+def _read_start(
+    family: Family,
+    init: Any,
+    observed: Observed,
+    blocks: Sequence[BlockSpec],
+    modes: Sequence[Mode],
+) -> list[Array | None]:
+    """Return the start's blocks with its weights folded in, and None for each to be generated."""
+    like, weights = observed.first.data.tensor.like, None
+    if isinstance(init, str):
+        if init not in GENERATED:
+            known = ", ".join(GENERATED)
+            raise ValueError(
+                f"unknown init {init!r}; the known ones are {known}, or give {family.start_forms}"
+            )
+        init = Given([None] * len(blocks))
+    if isinstance(init, Given):
+        arrays = family.inward(observed, init)
+    else:
+        fixed = {m for m in range(len(observed.shape)) if modes[m].fixed}
+        weights, arrays = family.start(init, observed, blocks, fixed)
+    names = [f"init's {own.key or f'factor {observed.key(m)!r}'}" for m, own in enumerate(blocks)]
+    found = [
+        None if x is None else start_array(x, own.shape, like, name)
+        for x, own, name in zip(arrays, blocks, names, strict=True)
+    ]
+    found = family.placeholders(found, like)
+    present = [m for m in range(len(observed.shape)) if found[m] is not None]
+    if weights is not None and present:
+        weights = start_array(weights, blocks[0].shape[1:], like, "init's weights")
+        free = [m for m in present if not modes[m].fixed]
+        takers = [m for m in free if modes[m].scale_invariant] or free
+        for m in takers[:1] or present[: len(present) == len(observed.shape)]:
+            found[m] = found[m] * weights
+    return found
 
 
-def combined_by_mode(
-    specs: list[list[Any]],
-    loss: Loss,
-    shape: tuple[int, ...],
-    rank: int,
-    like: Any,
-    *,
-    traced: bool = False,
-) -> list[Combined]:
-    """Combine each mode's constraints, with non-negativity if the loss needs it."""
-    combined = []
-    for mode, (listed, length) in enumerate(zip(specs, shape, strict=True)):
-        terms = with_sign(listed, loss)
-        combined.append(combined_on(terms, (length, rank), like, f"mode {mode}", traced))
-    return combined
+def _check_fixed(block: Array | None, name: str, loss: Loss) -> None:
+    if block is None:
+        raise ValueError(f"fixed_modes has {name}, so init must give its values")
+    if loss.positive and (block < 0).any():
+        raise ValueError(
+            f"the {type(loss).__name__} loss needs a model of 0 or more, "
+            f"but {name} is fixed at negative entries"
+        )
+
+
+def _loss_on(observed: Observed, block: int) -> Loss:
+    """Return the loss that asks most of a block."""
+    losses = [own.loss for _, own, _ in observed.axes(block)]
+    return leading_loss(losses or [observed.first.loss])
+
+
+def _parts(family: Family, observed: Observed, order: list[int]) -> tuple[Part, ...]:
+    def placed(blocks: Sequence[int]) -> tuple[int, ...]:
+        return tuple(map(order.index, blocks))
+
+    return tuple(
+        Part(
+            own.data.tensor,
+            own.loss,
+            own.data.summary,
+            blocks=placed(own.modes),
+            products=tuple(map(placed, family.products(own, len(order)))),
+            unseen=own.data.unseen,
+            rows=own.rows,
+            columns=own.components,
+            weight=own.weight,
+            error_weight=own.weight,
+        )
+        for own in observed.arrays.values()
+    )
+
+
+def data_record(own: Reading, fixed: Iterable[int]) -> FitRecord:
+    """Return what a model remembers of one array."""
+    hiding, shape = own.data.hiding, own.data.tensor.shape
+    terms: Any = {"loss": own.loss, "unlisted": own.unlisted}
+    return FitRecord(steps_of(own.source), tuple(sorted(fixed)), *hiding, shape, **terms)
 
 
 def set_up(
-    source: Labelled,
-    data: Data,
-    rank: int,
+    family: Family,
+    observed: Observed,
+    rank: Any,
     *,
-    constraints: Any,
-    loss: Loss,
-    init: Any,
-    fixed_modes: Any,
-    solver: Solver,
+    constraints: Any = None,
+    init: Any = "auto",
+    fixed_modes: Any = (),
+    solver: Solver = TUNED,
 ) -> Setup:
-    tensor, names = data.tensor, source.mode_names
-    shape, like = tensor.shape, tensor.like
-    _check_size(tensor, rank)
-    fixed = arguments.modes_of(fixed_modes, len(shape), names, "fixed_modes")
-    specs = arguments.constraints_by_mode(constraints, len(shape), names)
-    specs, init = matched_terms(specs, source, rank), matched_start(init, source, fixed)
-    check_domain(tensor, loss)
-    combined = combined_by_mode(specs, loss, shape, rank, like)
-    modes = tuple(Mode.of(c, m in fixed) for m, c in enumerate(combined))
-    unvalued = [m for m, c in enumerate(combined) if not c.valued and m not in fixed]
-    plan = Plan(modes, solver, rank, matmul_eps(like), not unvalued)
-    given = arguments.start_of(init, shape, plan, like)
-    for m in fixed:
-        check_fixed(given[m], m, loss)
-    gappy = [mode for mode, rows in enumerate(data.unseen) if rows is not None]
-    warnings = [text for m, text in zip(gappy, data.warnings, strict=False) if m not in fixed]
-    warnings += separate_groups(data, source, fixed) if is_diagnosing() else []
-    if is_diagnosing():
-        loose = [m for m in plan.free if not any(t.bounded or t._fades for t in modes[m].terms)]
-        warnings += thin_rows(data, source, rank, loose, "add prox.Ridge(strength) to every mode")
-    warnings += data.scatter_warnings(source) if is_diagnosing() or not fixed else []
-    warnings += absorbed_penalties(combined, fixed)
-    warnings += unvalued_warnings([f"mode {m}" for m in unvalued])
-    constant = fixed_penalties(plan, given, fixed)
-    problem = in_safe_units(Problem(tensor, loss, plan, data.summary, given, data.unseen))
-    notes = getattr(source, "notes", ())
-    origin = Origin(steps_of(source), tuple(sorted(fixed)), *data.hiding, data.tensor.shape)
-    return Setup(problem, tuple(c.given for c in combined), constant, warnings, notes, origin)
+    """Check the arguments against the data, whose backend must be in force."""
+    rank, names = family.checked_rank(rank, observed), observed.mode_names
+    check_size(family, observed, rank)
+    blocks = family.blocks(observed, rank)
+    keys = [own.key for own in blocks]
+    fixed = fixed_blocks(fixed_modes, names, keys)
+
+    combined, modes = [], []
+    for m, terms in enumerate(terms_by_block(constraints, names, keys, family.shared_terms)):
+        if terms and keys[m] is None:
+            labels = family.row_labels(observed, m)
+            terms = [matched_term(x, labels, blocks[m].shape[1], blocks[m].name) for x in terms]
+        stated, mode = family.combine(observed, blocks, m, with_sign(terms, _loss_on(observed, m)))
+        combined.append(stated)
+        modes.append(replace(mode, fixed=True) if m in fixed else mode)
+
+    given = _read_start(family, init, observed, blocks, modes)
+    for m in sorted(fixed):
+        _check_fixed(given[m], blocks[m].name, _loss_on(observed, m))
+
+    order = list(family.sweep_order(observed, fixed, len(blocks)))
+    unvalued = [blocks[m].name for m in order if not (combined[m].valued or m in fixed)]
+    widths, like = [own.shape[1] for own in blocks], observed.first.data.tensor.like
+    widest = max(widths[: len(observed.shape)])
+    plan = Plan(tuple(modes[m] for m in order), solver, widest, matmul_eps(like), not unvalued)
+    problem = Problem(
+        _parts(family, observed, order),
+        family.plan(plan, observed, rank),
+        tuple(blocks[m].shape for m in order),
+        tuple(given[m] for m in order),
+    )
+
+    called = [keys[m] or observed.key(m) for m in order]
+    warnings = data_warnings(observed, modes, widths)
+    warnings += family.idle_penalties(problem, [combined[m] for m in order], called)
+    warnings += unvalued_warnings(unvalued)
+    constant = regularised(0.0, plan, as_batch(problem.given), tuple(map(order.index, fixed)))
+    record = replace(
+        data_record(observed.first, fixed),
+        constraints=tuple(own.given for own in combined),
+        mode_names=names,
+        labels=observed.labels,
+    )
+    return Setup(
+        family,
+        observed,
+        rank,
+        in_safe_units(problem),
+        order,
+        family.record(record, observed),
+        init if isinstance(init, str) else "given",
+        constant if isinstance(constant, float) else fetch([constant]).item(),
+        warnings,
+    )

@@ -1,16 +1,15 @@
-"""What every model's set-up does with a block's constraints, and with the blocks that are fixed."""
+"""Reading the constraints of each block."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import is_complex
-from aoadmm.backend.stacks import as_batch, fetch
+from aoadmm.inputs.arguments import constraints_by_mode
+from aoadmm.inputs.labels import mode_number
 from aoadmm.losses import Loss
 from aoadmm.prox import NonNegative
 from aoadmm.prox._combine import Combined, combine
-from aoadmm.solver.loop import regularised
-from aoadmm.solver.plan import Plan
 
 
 def with_sign(specs: list[Any], loss: Loss) -> list[Any]:
@@ -34,26 +33,34 @@ def combined_on(
         raise ValueError(f"on {where}, {error}") from None
 
 
-def check_fixed(factor: Array | None, mode: int | str, loss: Loss) -> None:
-    if factor is None:
-        raise ValueError(f"fixed_modes has mode {mode!r}, so init must give that mode's factor")
-    if loss.positive and (factor < 0).any():
-        raise ValueError(
-            f"the {type(loss).__name__} loss needs a model of 0 or more, "
-            f"but the fixed factor of mode {mode!r} has negative entries"
-        )
+def block_number(
+    key: Any, names: Sequence[str] | None, keys: Sequence[str | None], where: str
+) -> int:
+    """Return the block that the caller means. ``keys`` has None for each mode, and then names."""
+    if isinstance(key, str) and key in keys:
+        return keys.index(key)
+    return mode_number(key, keys.count(None), names, where)
 
 
-def fixed_penalties(plan: Plan, given: Sequence[Array | None], fixed: Iterable[int]) -> float:
-    """Return the part of the objective that no sweep changes."""
-    constant = regularised(0.0, plan, as_batch(tuple(given)), tuple(fixed))
-    return constant if isinstance(constant, float) else fetch([constant]).item()
+def fixed_blocks(fixed_modes: Any, names: Sequence[str] | None, keys: Sequence[Any]) -> set[int]:
+    listed = fixed_modes.tolist() if hasattr(fixed_modes, "tolist") else fixed_modes
+    if isinstance(listed, str) or not isinstance(listed, Iterable):
+        listed = [] if listed is None else [listed]
+    return {block_number(key, names, keys, "fixed_modes") for key in listed}
 
 
-def unvalued_warnings(places: Sequence[str]) -> list[str]:
-    """Warn of the first of the free blocks that have a penalty with no value."""
-    return [
-        f"a penalty on {place} has no value(x), so the reported objective leaves it out and cannot "
-        "guard the fit; subclass prox.Constraint and define value"
-        for place in places[:1]
-    ]
+def terms_by_block(
+    constraints: Any,
+    names: Sequence[str] | None,
+    keys: Sequence[str | None],
+    shared: Callable[[list[Any]], list[Any]],
+) -> list[list[Any]]:
+    """Return each block's. Of those for every mode, ``shared`` picks the further blocks' own."""
+    if isinstance(constraints, Mapping):
+        found: list[list[Any]] = [[] for _ in keys]
+        for key, specs in constraints.items():
+            (listed,) = constraints_by_mode({0: specs}, 1, None)
+            found[block_number(key, names, keys, "constraints")] += listed
+        return found
+    (listed,) = constraints_by_mode(constraints, 1, None)
+    return [list(listed) if key is None else shared(listed) for key in keys]

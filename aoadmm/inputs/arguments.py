@@ -13,9 +13,15 @@ from aoadmm.backend.arrays import asarray, is_complex, isfinite
 from aoadmm.backend.tracing import refuse_transformed
 from aoadmm.inputs.dense import as_array
 from aoadmm.inputs.labels import mode_number
-from aoadmm.solver.plan import Plan
 
 GENERATED = ("auto", "random", "svd")
+
+
+class _Default(str):
+    """A default, which gives way to what a file says of its unlisted entries."""
+
+
+ZERO = _Default("zero")
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
@@ -79,7 +85,7 @@ def constraints_by_mode(
     return by_mode
 
 
-def _start_array(values: Any, shape: tuple[int, ...], like: Array, name: str) -> Array:
+def start_array(values: Any, shape: tuple[int, ...], like: Array, name: str) -> Array:
     refuse_transformed(values, name)
     array = as_array(values, name)
     if tuple(array.shape) != shape:
@@ -92,41 +98,3 @@ def _start_array(values: Any, shape: tuple[int, ...], like: Array, name: str) ->
     if not isfinite(array).all():
         raise ValueError(f"{name} holds NaN or inf")
     return array
-
-
-def start_of(
-    init: Any, shape: tuple[int, ...], plan: Plan, like: Array
-) -> tuple[Array | None, ...]:
-    """Return the start's factors with its weights folded in, and None for each to be generated."""
-    if isinstance(init, str):
-        if init not in GENERATED:
-            raise ValueError(
-                f"unknown init {init!r}; the known ones are {', '.join(GENERATED)}, "
-                "or give a CPTensor or (weights, factors)"
-            )
-        return (None,) * len(shape)
-    try:
-        weights, factors = init
-        factors = list(factors)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"init must be one of {', '.join(GENERATED)}, a CPTensor or (weights, factors), "
-            f"but got a {type(init).__name__}"
-        ) from None
-    if len(factors) != len(shape):
-        raise ValueError(
-            f"init must be (weights, factors) with {len(shape)} factors for a tensor of shape "
-            f"{shape}, but has {len(factors)}"
-        )
-    factors = [
-        None if f is None else _start_array(f, (n, plan.rank), like, f"init's factor {m}")
-        for m, (f, n) in enumerate(zip(factors, shape, strict=True))
-    ]
-    present = [m for m, factor in enumerate(factors) if factor is not None]
-    if weights is not None and present:
-        weights = _start_array(weights, (plan.rank,), like, "init's weights")
-        free = [m for m in plan.free if m in present]
-        takers = [m for m in free if plan.modes[m].scale_invariant] or free
-        for m in takers[:1] or present[: len(present) == len(shape)]:
-            factors[m] = factors[m] * weights
-    return tuple(factors)

@@ -1,7 +1,6 @@
 """From any kind of array to a layout, with the checks that hold for them all."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +9,7 @@ import numpy as np
 from aoadmm.backend import name_of
 from aoadmm.backend.arrays import is_complex, isfinite, to_numpy
 from aoadmm.inputs import chunked, dense, sparse
-from aoadmm.inputs.fluorescence.warning import scatter_warnings
-from aoadmm.inputs.labels import Labelled, describe_mode
+from aoadmm.inputs.labels import Labelled, describe_mode, labels_of
 from aoadmm.losses import Loss
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.summary import Summary, observed_by_row, sum_of_squares
@@ -31,12 +29,6 @@ class Data:
     """For each mode, how many entries are observed at each index. Empty if all are."""
     hiding: tuple[Any, Any] = None, None
     """The mask and the weights, as they were given."""
-
-    def scatter_warnings(self, source: Labelled) -> list[str]:
-        """Look for scatter once, however many fits share the data."""
-        if "scatter" not in vars(self):
-            vars(self)["scatter"] = scatter_warnings(source, *self.hiding)
-        return vars(self)["scatter"]
 
     def slice_size(self, mode: int) -> int:
         return math.prod(self.tensor.shape) // self.tensor.shape[mode]
@@ -70,31 +62,13 @@ def _layout(source: Labelled, mask: Any, weights: Any, unlisted: str) -> tuple[T
     return tensor, squares
 
 
-def _unseen_warning(mode: int, rows: np.ndarray, source: Labelled) -> str:
-    labels = source.labels[mode] if source.labels else None
+def unseen_warning(where: str, rows: np.ndarray, labels: np.ndarray | None) -> str:
     named = [f"{i}" if labels is None else f"{i} ({labels[i]})" for i in rows[:SLICES_NAMED]]
     more = f" and {len(rows) - SLICES_NAMED} more" if len(rows) > SLICES_NAMED else ""
     return (
         f"nothing is observed in slice{'s' * (len(rows) > 1)} {', '.join(named)}{more} of "
-        f"{describe_mode(mode, source.mode_names)}, so the data does not determine the factor there"
+        f"{where}, so the data does not determine the factor there"
     )
-
-
-def thin_rows(
-    data: Data, source: Labelled, rank: int, modes: Sequence[int], remedy: str
-) -> list[str]:
-    """Warn of the slices of ``modes`` that have some observations, but no more than unknowns."""
-    found = []
-    for mode in modes if data.counts else ():
-        counts = data.counts[mode]
-        if thin := int(((counts > 0) & (counts <= rank) & (counts < data.slice_size(mode))).sum()):
-            found.append(f"{thin:,} of {len(counts):,} in {describe_mode(mode, source.mode_names)}")
-    if not found:
-        return []
-    return [
-        f"some slices have too few observations for rank {rank} ({'; '.join(found)}), so the model "
-        f"can match them exactly and predict wildly in their gaps; {remedy}, or lower the rank"
-    ]
 
 
 def read_data(source: Labelled, mask: Any, entry_weights: Any, unlisted: str) -> Data:
@@ -116,7 +90,8 @@ def read_data(source: Labelled, mask: Any, entry_weights: Any, unlisted: str) ->
         rows = np.flatnonzero(counts == 0)
         unseen.append(rows if len(rows) else None)
         if len(rows):
-            warnings.append(_unseen_warning(mode, rows, source))
+            where = describe_mode(mode, source.mode_names)
+            warnings.append(unseen_warning(where, rows, labels_of(source, mode)))
     count, weight = float(counts.sum(dtype=float)), float(weights.sum(dtype=float))
     summary = Summary(count, squares, weight, tensor.peaks()[1])
     return Data(tensor, summary, tuple(unseen), warnings, tuple(by_mode), (mask, entry_weights))

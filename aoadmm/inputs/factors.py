@@ -10,8 +10,21 @@ import numpy as np
 
 from aoadmm._support.caller import warn_caller
 from aoadmm.inputs import matching
+from aoadmm.inputs.arguments import GENERATED
 from aoadmm.inputs.labels import Labelled, describe_mode, labels_of, shape_of, unwrap
 from aoadmm.prox._builtin import read_only
+
+
+class Start(tuple):
+    """Weights and factors. If they were ``fitted``, they may be of other slices than the data."""
+
+    labels: Any
+
+    def __new__(cls, pair: tuple[Any, Any], fitted: bool, labels: Any = None) -> "Start":
+        start = super().__new__(cls, pair)
+        if fitted:
+            start.labels = labels
+        return start
 
 
 def _counts(labels: np.ndarray) -> bool:
@@ -139,6 +152,27 @@ def matched_term(
                 array = array[places][:, places] if term._pairs_rows else array[places]
             changes[name] = read_only(array) if isinstance(array, np.ndarray) else array
     return term._with(**changes, _row_labels={}, _cache={}) if changes else term
+
+
+def matched_pair(
+    init: Any, source: Labelled, fixed: Collection[int], forms: str, same_columns: bool = True
+) -> tuple[Any, list[Any]]:
+    """Do as `matched_start`, but refuse what is no pair. ``forms`` says what would do."""
+    shape = shape_of(source.tensor)
+    try:
+        _, factors = init
+        count = len(factors)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"init must be one of {', '.join(GENERATED)}, {forms}, but got a {type(init).__name__}"
+        ) from None
+    if count != len(shape):
+        raise ValueError(
+            f"init must be {forms} with {len(shape)} factors for a tensor of shape {shape}, "
+            f"but has {count}"
+        )
+    first, factors = matched_start(init, source, fixed, same_columns=same_columns)
+    return first, list(factors)
 
 
 def matched_terms(specs: Sequence[list[Any]], source: Labelled, rank: int) -> list[list[Any]]:

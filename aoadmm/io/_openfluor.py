@@ -6,10 +6,10 @@ import os
 import numpy as np
 
 from aoadmm._support.files import atomic_write
+from aoadmm.models.cp.result import Factorization
+from aoadmm.models.cp.spectra import spectra_of
 from aoadmm.results.base import why_not
 from aoadmm.results.description import describe_term
-from aoadmm.results.factorization import Factorization
-from aoadmm.results.spectra import spectra_of
 
 FIELDS = (
     *("name", "creator", "email", "doi", "reference", "unit", "toolbox", "date", "fluorometer"),

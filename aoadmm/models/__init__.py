@@ -1,1 +1,1 @@
-"""Which blocks a model has, and each one's ``G`` and ``F``."""
+"""One folder for each kind of model: its data, blocks, starts, moves and result."""

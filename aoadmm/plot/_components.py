@@ -8,7 +8,8 @@ import numpy as np
 from aoadmm.inputs.arguments import whole_number
 from aoadmm.inputs.labels import mode_number
 from aoadmm.plot._canvas import Scale, draw_slices, panels, plain
-from aoadmm.results.loadings import Links, Loadings, links_of, loadings_of
+from aoadmm.results.base import loadings_of
+from aoadmm.results.loadings import Links, Loadings
 
 # More lines than this have no colours that can be told apart.
 MOST_COMPONENTS = 10
@@ -85,7 +86,7 @@ def components(model: Any, modes: Any = None, *, which: Any = None) -> Any:
     >>> [axes.get_xlabel() for axes in aoadmm.plot.components(model.normalized()).axes]
     ['mode 0', 'mode 1', 'mode 2']
     """
-    every, links = loadings_of(model), links_of(model)
+    every, links = loadings_of(model), model._links()
     listed = range(len(every)) if modes is None else _listed(modes)
     chosen = [every[mode_number(mode, len(every), model.mode_names, "modes")] for mode in listed]
     if which is not None:

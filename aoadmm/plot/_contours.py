@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from aoadmm.models.cp.result import Factorization
+from aoadmm.models.cp.spectra import spectra_of
 from aoadmm.plot._canvas import panels
-from aoadmm.results.factorization import Factorization
-from aoadmm.results.spectra import spectra_of
 
 MOST_MAPS = 12
 

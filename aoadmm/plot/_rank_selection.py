@@ -8,7 +8,6 @@ import numpy as np
 from aoadmm.analysis.selection.result import RankSelection
 from aoadmm.losses import LeastSquares
 from aoadmm.plot._canvas import log_if_wide, panels
-from aoadmm.results.loadings import cp_parts
 
 LETTERS_AN_INCH = 13
 
@@ -42,7 +41,7 @@ def rank_selection(selection: RankSelection) -> Any:
         )
     table, ranks = selection.table, selection.table["rank"]
     titles = {"held_out_error": "relative error"}
-    parts = cp_parts(selection.model).values() or [selection.model]
+    parts = _cp_parts(selection.model).values() or [selection.model]
     if (losses := dict.fromkeys(type(part.loss) for part in parts)).keys() != {LeastSquares}:
         titles["held_out_loss"] = f"held-out {' and '.join(x.__name__ for x in losses)} loss"
     titles |= {"core_consistency": "core consistency", "agreement": "agreement between starts"}
@@ -71,3 +70,8 @@ def rank_selection(selection: RankSelection) -> Any:
     width = int(LETTERS_AN_INCH * figure.get_figwidth())
     figure.suptitle(textwrap.fill(selection.reason, width), fontsize="small")
     return figure
+
+
+def _cp_parts(model: Any) -> dict[str, Any]:
+    """Return the CP models that a model is made of, by the names of their blocks."""
+    return model._parts() if model._kind in ("cp", "coupled") else {}

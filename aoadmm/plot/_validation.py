@@ -6,7 +6,7 @@ import numpy as np
 
 from aoadmm.analysis.validation.result import Validation
 from aoadmm.plot._canvas import Scale, panels, plain
-from aoadmm.results.loadings import loadings_of
+from aoadmm.results.base import loadings_of
 
 MOST_COMPONENTS, MOST_NAMED = 10, 10
 
@@ -50,13 +50,13 @@ def validation(checks: Validation) -> Any:
         scale = Scale.of(every[mode])
         for pair in checks.halves:
             for half, style in zip(pair, ("-", "--"), strict=True):
-                columns = half[mode][:, shown]
+                columns = half[mode][:, shown[shown < half[mode].shape[1]]]
                 columns = abs(columns) if np.iscomplexobj(columns) else columns
                 for place, column in enumerate(columns.T):
                     panel.plot(scale.places, column, style, color=f"C{place}", lw=1)
         scale.mark(panel.xaxis)
     figure.legend(
-        rest[0].lines[: len(shown)],
+        max(rest, key=lambda panel: len(panel.lines)).lines[: len(shown)],
         [f"{number}: {checks.split_half[number]:.3f}" for number in shown],
         title="component and\nits congruence",
         loc="outside right upper",

@@ -4,7 +4,10 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from aoadmm._support.extras import require
+from aoadmm.backend import Array
 from aoadmm.backend.arrays import dtype_name, to_numpy
 from aoadmm.prox._user import Function, label
 
@@ -39,10 +42,9 @@ def mode_name(model: Any, mode: int) -> str:
     return model.mode_names[mode] if model.mode_names else f"mode {mode}"
 
 
-def factor_frame(model: Any, mode: int) -> Any:
+def factor_frame(factor: Array, labels: np.ndarray | None, name: str) -> Any:
     """Return a copy of one factor as a pandas DataFrame, indexed by the mode's labels."""
-    pd, factor = require("pandas", "io"), to_numpy(model.factors[mode])
-    labels, name = model.labels[mode] if model.labels else None, mode_name(model, mode)
+    pd, factor = require("pandas", "io"), to_numpy(factor)
     index = pd.RangeIndex(len(factor)) if labels is None else pd.Index(list(labels))
     names = name.split("/") if index.nlevels > 1 else [name]
     index.names = names if len(names) == index.nlevels else index.names
@@ -72,11 +74,3 @@ def describe_fit(model: Any, title: str, by_name: Mapping[str, Iterable[Any]], l
     if report.n_starts > 1:
         lines.append(f"  {report.n_best} of {report.n_starts} starts reached this solution")
     return "\n".join(lines)
-
-
-def describe(model: Any) -> str:
-    names = model.mode_names
-    sizes = [f"{n} {names[m]}" if names else str(n) for m, n in enumerate(model.shape)]
-    by_name = {mode_name(model, m): terms for m, terms in enumerate(model.constraints)}
-    title = f"Factorization of rank {model.rank}: {' × '.join(sizes)}"
-    return describe_fit(model, title, by_name, describe_term(model.loss))

@@ -3,12 +3,10 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import numpy as np
 
 from aoadmm.results.base import Result
-from aoadmm.results.components import overlaps
 from aoadmm.solver.status import Status
 
 # Two components cancel if their cosine is below this, the usual mark of a degenerate pair.
@@ -35,17 +33,8 @@ def is_diagnosing() -> bool:
     return _wanted.get()
 
 
-def degeneracy(model: Any) -> str:
-    """Say which components of a CP model cancel each other, or return an empty string."""
-    signed = [not any(getattr(c, "non_negative", False) for c in cs) for cs in model.constraints]
-    # A matrix always has a best fit, and its components can be turned to any angle.
-    if len(model.shape) < 3 or model.rank < 2 or not any(signed):
-        return ""
-    return cancelling(overlaps(model.weights, model.factors))
-
-
 def cancelling(inner: np.ndarray) -> str:
-    """Do the same from the components' inner products, with the largest scaled to about 1."""
+    """Say which components cancel, given their inner products with the largest at about 1."""
     squares = inner.diagonal()
     sizes = np.sqrt(np.where(squares > NEGLIGIBLE, squares, np.inf))
     angles = inner / np.outer(sizes, sizes)

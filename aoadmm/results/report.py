@@ -63,10 +63,11 @@ class Report:
     def __post_init__(self) -> None:
         status = self.status or (Status.CONVERGED if self.converged else None)
         old = (found for start, found in _OLD_REASONS.items() if self.reason.startswith(start))
-        vars(self)["status"] = Status(status or next(old, Status.STOPPED))
+        object.__setattr__(self, "status", Status(status or next(old, Status.STOPPED)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
         self.__post_init__()
 
     def __repr__(self) -> str:

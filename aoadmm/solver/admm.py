@@ -19,8 +19,8 @@ from aoadmm.backend.control import repeat, repeat_until
 from aoadmm.backend.linalg import block_entries
 from aoadmm.backend.stacks import branch, inners, map_nests, numbers
 from aoadmm.backend.tall_admm import non_negative_steps
-from aoadmm.models.grams import Gram, Shared
 from aoadmm.solver import rho as rules
+from aoadmm.solver.grams import Gram, Shared
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.solver.stacked import prox_at
 
@@ -50,7 +50,7 @@ class Control(NamedTuple):
     """The numbers that the loop changes from sweep to sweep. None switches one off."""
 
     momentum: Array = None
-    stiffness: Array = None
+    rho_multiplier: Array = None
     """Multiplies rho on non-convex splits and on the loss; more makes ADMM steadier."""
     proximal: Array = None
     """The paper's μ."""
@@ -96,8 +96,8 @@ class Subproblem:
                 rho = rules.tuned(curvature, split, plan)
             else:
                 rho = rules.papers(diagonal, curvature, split)
-            if not split.convex and control.stiffness is not None:
-                rho = rho * control.stiffness
+            if not split.convex and control.rho_multiplier is not None:
+                rho = rho * control.rho_multiplier
             self.rhos.append(rho * boosts[number] if boosts else rho)
         self.inverse = gram.inverse(_sum(self.rhos + pulls + [mode.ridge] * mode.has_ridge))
         self.same_rows = curvature.shape[1] == 1

@@ -1,26 +1,55 @@
-"""Moving a component's scale between its factors, to where its regularisers are least.
+"""Moving scale between blocks, to where their regularisers are least.
 
-The model stays the same. Alternating updates make this move only in tiny steps.
+The model stays the same, and alternating updates make this move only in tiny steps. A *move* says
+by which power of a number the columns of some blocks are multiplied. The moves are taken one after
+another, each as far as it pays and norm bounds allow.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import abs2, asarray
+from aoadmm.backend.arrays import abs2, asarray, at_least, full, tiny
+from aoadmm.backend.columns import at_most
 from aoadmm.backend.control import compiled
 from aoadmm.backend.stacks import each_start
-from aoadmm.prox import Constraint, Separable
+from aoadmm.prox._base import Constraint, Separable
 from aoadmm.solver import tuning
 from aoadmm.solver.loop import Loop, State
+from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Mode, Plan
+from aoadmm.tensors.cores import outer, unfolded
+
+Rescale = Callable[[Loop, State], State]
+Move = tuple[tuple[int, int], ...]
+"""Pairs of a place among the `Columns`, and its power in twelfths."""
 
 
-def _free_columns(mode: Mode, shape: tuple[int, int]) -> np.ndarray:
+class Columns(NamedTuple):
+    """The slices of a block that are scaled each as one: by default, its columns."""
+
+    block: int
+    shape: tuple[int, ...] = ()
+    """Where the block is a flattened array, the shape of that."""
+    axis: int = 0
+
+    def of(self, blocks: Blocks) -> Array:
+        own = blocks[self.block]
+        return unfolded(own, self.shape, self.axis).mT if self.shape else own
+
+    def spread(self, scales: Array) -> Array:
+        """Return what multiplies the block so that the slices are multiplied by ``scales``."""
+        if not self.shape:
+            return scales[:, None]
+        ones = [full((len(scales), length), 1, scales) for length in self.shape]
+        return outer([*ones[: self.axis], scales, *ones[self.axis + 1 :]])
+
+
+def free_columns(mode: Mode, shape: tuple[int, int]) -> np.ndarray:
     """Return the columns whose scale changes only regularisers of known degree, or a norm bound."""
     free = np.full(shape[1], not mode.fixed)
     for term in mode.terms:
@@ -33,84 +62,136 @@ def _free_columns(mode: Mode, shape: tuple[int, int]) -> np.ndarray:
     return free
 
 
-def _homogeneous(mode: Mode) -> list[Any]:
-    return [term for term in mode.regularisers if term.degree]
-
-
-def _absorbs(mode: Mode, shape: tuple[int, int]) -> np.ndarray:
-    """Return the columns whose shrinking lowers the mode's regularisers, whatever their form."""
-    free = np.full(shape[1], bool(mode.regularisers))
+def _shrinks_with_gain(mode: Mode, shape: tuple[int, int]) -> np.ndarray:
+    """Return the columns whose shrinking lowers regularisers that have no known degree."""
+    free = np.full(shape[1], bool(mode.regularisers) and not (mode.fixed or mode.radius))
     for term in mode.terms:
         free &= term._lets(shape, grow=False) & (term.sign_symmetric or term.degree == 0)
     return free
 
 
-def balancer(plan: Plan, shape: tuple[int, ...]) -> Callable[[Loop, State], State] | None:
-    """Return the move for this problem, or None if no scale can be moved with gain."""
-    roles: dict[str, dict[int, np.ndarray]] = {"bounded": {}, "regularised": {}, "absorbing": {}}
-    for m in plan.free if plan.solver.extrapolation and plan.valued else ():
-        mode, size = plan.modes[m], (shape[m], plan.rank)
-        ball = any(term._radius is not None for term in mode.terms)
-        if ball != bool(_homogeneous(mode)) and (free := _free_columns(mode, size)).any():
-            roles["bounded" if ball else "regularised"][m] = free
-        elif not ball and (free := _absorbs(mode, size)).any():
-            roles["absorbing"][m] = free
-    if roles["regularised"] or not roles["bounded"]:
-        roles["absorbing"] = {}
-    masks = [free for modes in roles.values() for free in modes.values()]
-    if len(masks) < max(2, len(roles["bounded"]) + 1) or not np.all(masks, axis=0).any():
+def _moves(incidence: np.ndarray, modes: list[int]) -> set[Move]:
+    """Return moves of few factors: each factor against the earlier ones, in a few orders."""
+    found = set()
+    for turn in range(min(len(modes), 4)):
+        basis: list[int] = []
+        for m in modes[turn:] + modes[:turn]:
+            powers = np.linalg.lstsq(incidence[:, basis], -incidence[:, m])[0]
+            powers = np.round(12 * powers).astype(int)
+            if (incidence[:, basis] @ powers + 12 * incidence[:, m]).any():
+                basis.append(m)
+                continue
+            move = sorted(
+                (k, p) for k, p in zip([*basis, m], [*powers.tolist(), 12], strict=True) if p
+            )
+            found.add(tuple((k, p if move[0][1] > 0 else -p) for k, p in move))
+    return found
+
+
+def has_an_end(move: Move, modes: Sequence[Mode], shrinking: Collection[int] = ()) -> bool:
+    """Say whether a move changes some regulariser, and is stopped in each way that lowers one.
+
+    The blocks that are ``shrinking`` have no slope to set against another, only against a bound.
+    """
+    sides = [[m for m, power in move if power * way > 0] for way in (1, -1)]
+    paying = [any(m in shrinking or modes[m].homogeneous for m in side) for side in sides]
+    bounded = [any(modes[m].radius for m in side) for side in sides]
+    if all(paying):
+        return not any(m in shrinking for m, _ in move)
+    return (paying[0] and bounded[1]) or (paying[1] and bounded[0])
+
+
+def column_balancer(
+    plan: Plan,
+    shapes: Sequence[tuple[int, int]],
+    incidence: np.ndarray,
+    uses: np.ndarray | None = None,
+) -> Rescale | None:
+    """Return the moves of a model whose products are of columns, or None if none can gain.
+
+    ``incidence`` has each block's power in each product, and ``uses`` each product's columns.
+    """
+    wanted = plan.solver.extrapolation and plan.valued
+    if not (wanted and any(plan.modes[m].regularisers for m in plan.free)):
         return None
-    modes: Any = {name: tuple(found) for name, found in roles.items()}
-    return functools.partial(_balanced, columns=np.all(masks, axis=0), **modes)
+    free, shrinking = np.zeros((len(shapes), plan.rank), bool), list[int]()
+    for m in (m for m in plan.free if shapes[m][1] == plan.rank):
+        free[m] = free_columns(plan.modes[m], shapes[m])
+        if not (plan.modes[m].homogeneous and free[m].any()):
+            own = _shrinks_with_gain(plan.modes[m], shapes[m])
+            free[m], shrinking = free[m] | own, shrinking + [m] * bool(own.any())
+    uses = np.ones((len(incidence), plan.rank), bool) if uses is None else uses
+    kinds, columns = np.vstack([uses, free]).T, dict[Move, np.ndarray]()
+    for kind in np.unique(kinds, axis=0):
+        used = incidence[kind[: len(uses)]]
+        for move in sorted(_moves(used, np.flatnonzero(kind[len(uses) :] & used.any(0)).tolist())):
+            if has_an_end(move, plan.modes, shrinking):
+                columns[move] = (kinds == kind).all(1) | columns.get(move, False)
+    if not columns:
+        return None
+    return functools.partial(
+        balance,
+        columns=tuple(map(Columns, range(len(shapes)))),
+        moves=tuple(columns),
+        flags=tuple(columns.values()),
+        shrinking=tuple(shrinking),
+    )
+
+
+def _length(move: Move, modes: Sequence[Mode], values: dict, sizes: dict, logs: dict) -> Array:
+    """Return the log of the number at which a move's rising and falling slopes about agree."""
+    zero, sides = 0 * logs[move[0][0]], []
+    for way in (1, -1):
+        slope = bend = zero + tiny(zero)
+        for m, power in move:
+            for degree, value in values[m] if power * way > 0 else ():
+                rate = abs(power) / 12 * degree
+                own = rate * value * tl.exp(degree * logs[m])
+                slope, bend = slope + own, bend + rate * own
+        sides.append((tl.log(slope), bend / slope))
+    length = (sides[1][0] - sides[0][0]) / (sides[0][1] + sides[1][1])
+    for m, power in move:
+        if modes[m].radius is not None:
+            room = at_least(tl.log(modes[m].radius / sizes[m]) - logs[m], 0) * 12 / power
+            length = at_most(length, room) if power > 0 else at_least(length, room)
+        length = tl.where(sizes[m] > 0, length, zero)
+    # A column that its regulariser does not see has no best scale.
+    return tl.where(abs(length) < 20, length, zero)
 
 
 @compiled
-def _balanced(
+def balance(
     loop: Loop,
     state: State,
-    regularised: tuple[int, ...],
-    bounded: tuple[int, ...],
-    absorbing: tuple[int, ...],
-    columns: Any,
+    columns: tuple[Columns, ...],
+    moves: tuple[Move, ...],
+    flags: tuple[Array, ...] = (),
+    shrinking: tuple[int, ...] = (),
 ) -> State:
-    """Grow bounded columns to their bound, and equalise the slopes of the others' regularisers.
-
-    Where those have no slope of their own for each column, the ``absorbing`` factors shrink alike.
-    """
-    modes, point, logs = loop.plan.modes, state.iterate.point, {}
-    for m in bounded:
-        radius = min(term._radius for term in modes[m].terms if term._radius is not None)
-        logs[m] = -tl.log(tl.sqrt(abs2(point[m]).sum(1)) / radius)
-    logs |= {m: -sum(logs.values()) / len(absorbing) for m in absorbing}
-    values = {
-        m: [
-            (term.degree, each_start(term._column_values, point[m]))
-            for term in _homogeneous(modes[m])
-        ]
-        for m in regularised
-    }
-    logs.update({m: 0 * values[m][0][1] for m in regularised})
-    for _ in range(3 if regularised else 0):  # Newton's method
-        levels: dict[int, Array] = {}
-        degrees: dict[int, Array] = {}
-        for m in regularised:
-            slopes = [(p, p * value * tl.exp(p * logs[m])) for p, value in values[m]]
-            slope = sum(s for _, s in slopes)
-            levels[m], degrees[m] = tl.log(slope), sum(p * s for p, s in slopes) / slope
-        excess = sum(levels[m] / degrees[m] for m in regularised) - sum(logs.values())
-        common = excess / sum(1 / degrees[m] for m in regularised)
-        logs.update({m: logs[m] + (common - levels[m]) / degrees[m] for m in regularised})
-    # A column that is 0, or that its regulariser does not see, has no best scale.
-    known = (sum(map(tl.abs, logs.values())) < 20) & (asarray(columns, state.end) > 0)
-    return rescaled(state, {m: tl.where(known, log, 0) for m, log in logs.items()})
+    """Take each of ``moves``, in the columns that its ``flags`` name."""
+    modes = [loop.plan.modes[own.block] for own in columns]
+    sizes, values = {}, {}
+    for m in sorted({m for move in moves for m, _ in move}):
+        stack = columns[m].of(state.iterate.point)
+        sizes[m] = tl.sqrt(abs2(stack).sum(1))
+        terms = () if m in shrinking else modes[m].homogeneous
+        values[m] = [(term.degree, each_start(term._column_values, stack)) for term in terms]
+        values[m] += [(1.0, sizes[m])] * (m in shrinking)
+    logs = {m: 0 * size for m, size in sizes.items()}
+    for number, move in enumerate(moves):
+        length = _length(move, modes, values, sizes, logs)
+        if flags:
+            length = tl.where(asarray(flags[number], state.end) > 0, length, 0)
+        logs.update({m: logs[m] + power / 12 * length for m, power in move})
+    return rescale(state, {columns[m]: tl.exp(log) for m, log in logs.items()})
 
 
-def rescaled(state: State, logs: dict[int, Array]) -> State:
-    """Multiply some blocks' columns by the exponentials of ``logs``, and keep their duals right."""
+def rescale(state: State, scales: Mapping[Columns, Array]) -> State:
+    """Multiply the columns of some blocks, and keep their duals right."""
     iterate = state.iterate
     blocks, point, duals = list(iterate.blocks), list(iterate.point), list(iterate.duals)
-    for m, log in logs.items():
-        scale = tl.exp(log)[:, None]
+    for columns, own in scales.items():
+        m, scale = columns.block, columns.spread(own)
         blocks[m], point[m] = blocks[m] * scale, point[m] * scale
         duals[m] = duals[m]._replace(
             multipliers=tuple(multiplier / scale for multiplier in duals[m].multipliers),

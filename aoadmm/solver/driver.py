@@ -1,6 +1,6 @@
 """Driving a batch from the host, which looks at it only every few sweeps.
 
-At a look it writes the history, lets the starts that have ended leave, and does the upkeep that is
+At a look it writes the history, lets the starts that have ended leave, and does the work that is
 too rare to belong in every step: measuring a tracked loss, restarting after a breakdown, and
 reviving dead components. Where reading costs nothing, it looks as soon as any of that is due.
 """
@@ -22,8 +22,9 @@ from aoadmm.backend.stacks import (
     reading_waits,
     taken,
 )
-from aoadmm.solver import tuning, upkeep
+from aoadmm.solver import loss_tracking, tuning
 from aoadmm.solver.loop import End, Loop, State, advance
+from aoadmm.solver.restarts import recover
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Run:
     """The time that earlier calls spent on it, if it is resumed."""
     stage: int = 0
     age: int = 0
-    """Sweeps since it entered its stage, by which its upkeep is timed."""
+    """Sweeps since it entered its stage, by which the work between sweeps is timed."""
     settled: float = math.inf
     """The objective at which it last settled with dead components, which were then revived."""
     end: End = End.NONE
@@ -130,7 +131,7 @@ class _Batch:
         if self.tracks and tracked:
             self._track()
             if np.isnan(point_loss).any():
-                self.state = upkeep.anchored(self.loop, self.state)
+                self.state = loss_tracking.remeasure(self.loop, self.state)
         self.trusted = self.state.best if np.isfinite(known).any() else None
         """The best models when the loss was last measured, if it has been."""
 
@@ -151,7 +152,7 @@ class _Batch:
 
     def _look_due(self) -> bool:
         host, state = self.host, self.state
-        if host.each_sweep or self._revival_due() or not self.age % tuning.ANCHOR_SWEEPS:
+        if host.each_sweep or self._revival_due() or not self.age % tuning.REMEASURE_SWEEPS:
             return True
         if reading_waits():
             if self.age == 1 and self.tracks and not self.loop.tracked:
@@ -159,7 +160,7 @@ class _Batch:
             return self.work >= tuning.HEAVY_SWEEP or not self.age % tuning.LOOK_EVERY
         if host.watch or np.count_nonzero(state.end):
             return True
-        return self._may_drift and bool(np.count_nonzero(upkeep.stale(self.loop, state)))
+        return self._may_drift and bool(np.count_nonzero(loss_tracking.is_stale(self.loop, state)))
 
     def finish(self) -> bool:
         host, limits = self.host, self.host.limits
@@ -185,9 +186,13 @@ class _Batch:
 
     def _look(self, trail: list[Array], times: list[float]) -> None:
         state, loop = self.state, self.loop
-        stale = upkeep.stale(loop, state) + 0 * state.end if self._may_drift else state.end * 0
+        stale = (
+            loss_tracking.is_stale(loop, state) + 0 * state.end
+            if self._may_drift
+            else state.end * 0
+        )
         *history, sweeps, ends, stales = fetch([*trail, state.sweeps, state.end, stale])
-        objective, squares = upkeep.without_negatives(
+        objective, squares = loss_tracking.without_negatives(
             np.array(history[::2]), np.array(history[1::2])
         )
         if reading_waits():  # the clock saw sweeps being queued, and only now sees them done
@@ -200,24 +205,24 @@ class _Batch:
             run.end, run.age, run.sweeps = End(int(ends[place])), self.age, run.sweeps + count
         live = np.isin(np.arange(len(ends)), list(self.runs))
         moved = self._recover(live & (ends == End.BROKEN)) | self._revive()
-        timely = not self.age % tuning.ANCHOR_SWEEPS or (self.age > 4 and self._revival_due())
+        timely = not self.age % tuning.REMEASURE_SWEEPS or (self.age > 4 and self._revival_due())
         overdue = loop.tracked and self._may_drift and (moved or timely)
         if overdue or stales[live].any():
-            self._anchor(live, live & (stales > 0))
+            self._remeasure(live, live & (stales > 0))
         self._hand_out()
 
     def _hand_out(self) -> None:
         for place, run in self.runs.items():
             run.batch, run.place = self.state, place
 
-    def _anchor(self, live: np.ndarray, stale: np.ndarray) -> None:
+    def _remeasure(self, live: np.ndarray, stale: np.ndarray) -> None:
         """Measure the loss, and let the starts go on whose end was judged on a false one."""
         before, tracked = self.state, self.loop.tracked
         if not tracked:
             self._track()
-        self.state = upkeep.anchored(self.loop, before)
-        now, then, said = fetch([self.state.anchor, before.anchor, before.point_loss])
-        false = stale & (now * tuning.ANCHOR_FALL**2 < then) if tracked else stale
+        self.state = loss_tracking.remeasure(self.loop, before)
+        now, then, said = fetch([self.state.measured_loss, before.measured_loss, before.point_loss])
+        false = stale & (now * tuning.REMEASURE_FALL**2 < then) if tracked else stale
         # Nearly parallel components make even the changes inaccurate.
         rounding = 100 * self.loop.plan.eps * then + self.loop.jitter * self.loop.squares
         if (drifted := live & (np.abs(now - said) > tuning.DRIFT * now + rounding)).any():
@@ -225,9 +230,11 @@ class _Batch:
         if (false := false | drifted).any():
             best = self.state.best
             trusted = self.trusted or best._replace(objective=best.objective + math.inf)
-            self.state = upkeep.remeasured(self.loop, self.state, trusted, self._flags(false))
+            self.state = loss_tracking.remeasure_best(
+                self.loop, self.state, trusted, self._flags(false)
+            )
         self.trusted = best = self.state.best
-        objective, squares = upkeep.without_negatives(*fetch([best.objective, best.squares]))
+        objective, squares = loss_tracking.without_negatives(*fetch([best.objective, best.squares]))
         for place, run in self.runs.items():
             if stale[place] or false[place]:
                 run.objective[-1], run.squares[-1] = objective[place].item(), squares[place].item()
@@ -238,7 +245,7 @@ class _Batch:
         if not broken.any():
             return False
         self.loop = dataclasses.replace(self.loop, damped=True)
-        self.state = upkeep.recovered(self.loop, self.state, self._flags(broken))
+        self.state = recover(self.loop, self.state, self._flags(broken))
         best = self.state.best
         ends, objective, squares = fetch([self.state.end, best.objective, best.squares])
         for place in np.flatnonzero(broken).tolist():

@@ -6,8 +6,8 @@ from aoadmm.backend import Array
 from aoadmm.backend.arrays import at_least, eps
 from aoadmm.backend.control import repeat, repeat_until
 from aoadmm.backend.stacks import branch, numbers
-from aoadmm.models.base import Blocks
 from aoadmm.solver import tuning
+from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Mode, Plan
 
 

@@ -7,11 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoadmm.backend import Array
 from aoadmm.backend.arrays import eps
-from aoadmm.backend.stacks import fetch
-from aoadmm.solver import tuning, upkeep
+from aoadmm.backend.control import compiled
+from aoadmm.backend.stacks import fetch, numbers, peaks
+from aoadmm.solver import loss_tracking, tuning
 from aoadmm.solver.driver import Host, Run, drive, state_of
-from aoadmm.solver.loop import End, Loop, init
+from aoadmm.solver.loop import End, Loop, init, measured, regularised
+from aoadmm.solver.model import Blocks
+from aoadmm.solver.plan import Plan
 from aoadmm.solver.stationarity import stationarity
 from aoadmm.solver.status import Status
 
@@ -20,7 +24,16 @@ def carry_on(loop: Loop, run: Run) -> None:
     """Begin a stage at the run's best model."""
     state = run.state
     fresh = init(loop, state.best.blocks, state.best.duals)
-    run.restart(fresh._replace(best=state.best, sweeps=state.sweeps, stiffness=state.stiffness))
+    run.restart(
+        fresh._replace(best=state.best, sweeps=state.sweeps, rho_multiplier=state.rho_multiplier)
+    )
+
+
+@compiled
+def _at_zero(plan: Plan, blocks: Blocks) -> tuple[tuple[Array, ...], Array]:
+    """Return the blocks with the free ones at 0, and how far a projection would move them."""
+    zeros = tuple(0 * block if m in plan.free else block for m, block in enumerate(blocks))
+    return zeros, sum(peaks(abs(plan.modes[m].project(zeros[m]))) for m in plan.free)
 
 
 class Stage(NamedTuple):
@@ -46,6 +59,8 @@ class Fit:
     """Makes the runs of these numbers, for the first stage."""
     host: Host
     drive: Callable[[Loop, Sequence[Run], int, Host], bool] = field(default=drive, kw_only=True)
+    problem_blocks: Callable[[Blocks], Blocks] = field(default=tuple, kw_only=True)
+    """Turns the loop's blocks into the problem's, where the loop has others."""
 
     @property
     def loop(self) -> Loop:
@@ -81,11 +96,11 @@ class Fit:
         tracked |= loop.plan.eps > tuning.FREE_ACCURACY and loop.form.squares is not None
         best = state.best
         if not known.all():
-            best = upkeep.scored(loop, best)
+            best = loss_tracking.measure_feasible(loop, best)
         elif tracked.any() or loop.form.model.cancels:
-            best = upkeep.exactly(loop, best)
+            best = loss_tracking.measure_exactly(loop, best)
         objective, squares, violation = fetch([best.objective, best.squares, best.violation])
-        objective, squares = upkeep.without_negatives(objective, squares)
+        objective, squares = loss_tracking.without_negatives(objective, squares)
         state = state._replace(best=best)
         for place, run in enumerate(runs):
             run.batch, run.place, run.violation = state, place, float(violation[place])
@@ -94,6 +109,17 @@ class Fit:
                 run.objective[-1:] = [objective[place].item()]
                 run.squares[-1:] = [squares[place].item()]
             run.times[-1:] = run.times[-1:] or [self.host.limits.elapsed]
+
+    def zero_objective(self, run: Run) -> float:
+        """Return the objective with the free blocks at 0, or infinity if that is not feasible."""
+        loop, best = self.loop, run.state.best
+        zeros, violation = _at_zero(loop.plan, best.blocks)
+        if loop.form.loss.positive or fetch([violation]).item():
+            return math.inf
+        if loop.form.squares is not None and loop.form.model.multilinear:  # this takes no pass
+            loss = numbers(loop.form.squares / 2, best.objective)
+            return fetch([regularised(loss, loop.plan, zeros, loop.plan.free)]).item()
+        return fetch([measured(loop, best._replace(blocks=zeros)).objective]).item()
 
     def verdict(self, run: Run, interrupted: bool = False) -> Verdict:
         """Judge a finished run."""

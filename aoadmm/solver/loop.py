@@ -17,11 +17,11 @@ from aoadmm.backend.arrays import isfinite
 from aoadmm.backend.columns import at_most
 from aoadmm.backend.control import compiled, tree
 from aoadmm.backend.stacks import branch, numbers
-from aoadmm.models.base import Blocks
 from aoadmm.solver import tuning
 from aoadmm.solver.admm import Control, Duals
 from aoadmm.solver.feasibility import make_feasible
 from aoadmm.solver.forms.base import Form
+from aoadmm.solver.model import Blocks
 from aoadmm.solver.momentum import Momentum
 from aoadmm.solver.plan import Plan
 from aoadmm.solver.stacked import values
@@ -67,13 +67,13 @@ class State(NamedTuple):
     rises: Array
     """Sweeps in a row that raised it."""
     momentum: tuple[Array, ...]
-    stiffness: Array
+    rho_multiplier: Array
     damping: Array
     point_loss: Array
     """The loss at ``iterate.point`` while it is tracked; NaN until it has been measured."""
-    anchor: Array
+    measured_loss: Array
     """What it was when it was last measured."""
-    watch: tuple[Array, ...]
+    rule_state: tuple[Array, ...]
     """The stopping rule's own state."""
     sweeps: Array
     end: Array
@@ -159,11 +159,11 @@ def init(loop: Loop, blocks: Blocks, duals: tuple[Duals, ...] | None = None) -> 
         latest=unknown,
         rises=zero + 2,  # so that the first sweep has no momentum
         momentum=loop.momentum.init(like) if loop.momentum else (),
-        stiffness=zero + 1,
+        rho_multiplier=zero + 1,
         damping=zero,
         point_loss=numbers(math.nan, like),
-        anchor=zero,
-        watch=loop.rule.init(like) if loop.rule else (),
+        measured_loss=zero,
+        rule_state=loop.rule.init(like) if loop.rule else (),
         sweeps=zero,
         end=zero,
     )
@@ -187,18 +187,18 @@ def _control(loop: Loop, state: State) -> Control:
         if loop.form.squares is None:  # into the loss's units
             unit = abs(2 * best.objective / best.squares)
             proximal = proximal * tl.where(isfinite(unit), unit, 1)
-    stiffness = None if plan.convex and loop.form.descends else state.stiffness
-    return Control(momentum, stiffness, proximal, state.damping if loop.damped else None)
+    rho_multiplier = None if plan.convex and loop.form.descends else state.rho_multiplier
+    return Control(momentum, rho_multiplier, proximal, state.damping if loop.damped else None)
 
 
-def _stiffened(loop: Loop, state: State) -> Array:
-    """Return the stiffness after a rise, which momentum alone may have caused."""
-    slightly = state.stiffness
+def _raised_rho(loop: Loop, state: State) -> Array:
+    """Return the rho_multiplier after a rise, which momentum alone may have caused."""
+    slightly = state.rho_multiplier
     if not loop.form.descends and len(loop.plan.free) > 1:
-        slightly = at_most(state.stiffness * 1.1, 1e3)
+        slightly = at_most(state.rho_multiplier * 1.1, 1e3)
     if loop.plan.convex:
         return slightly
-    much = at_most(state.stiffness * 1.5, 1e6)
+    much = at_most(state.rho_multiplier * 1.5, 1e6)
     if loop.momentum is None:
         return much
     return tl.where((state.rises > 0) | (state.momentum[0] < 0.05), much, slightly)
@@ -244,18 +244,18 @@ def step(loop: Loop, state: State) -> State:
 
     def descended() -> _Onward:
         momentum = rule.after_descent(state.momentum) if rule else ()
-        return iterate, objective, point_loss, state.rises * 0, momentum, state.stiffness
+        return iterate, objective, point_loss, state.rises * 0, momentum, state.rho_multiplier
 
     def rose() -> _Onward:
-        rises, stiffness = state.rises + 1, _stiffened(loop, state)
+        rises, rho_multiplier = state.rises + 1, _raised_rho(loop, state)
         if rule is None:
-            return iterate, objective, point_loss, rises, (), stiffness
+            return iterate, objective, point_loss, rises, (), rho_multiplier
         # Momentum can carry a column to nearly 0, from where the others' duals are far off.
         blown = (objective > tuning.BLOWN * abs(state.latest) + noise) & (state.rises < 2)
         back = branch(blown, lambda: best, lambda: model) if plan.convex else model
         again = Iterate(back.blocks, back.blocks, back.duals, iterate.memory)
         known = back.squares / 2 if loop.tracked else point_loss
-        return again, back.objective, known, rises, rule.after_rise(state.momentum), stiffness
+        return again, back.objective, known, rises, rule.after_rise(state.momentum), rho_multiplier
 
     noise = loop.noise(state.latest)
     onward = (
@@ -268,10 +268,10 @@ def step(loop: Loop, state: State) -> State:
         point_loss=onward[2],
         rises=onward[3],
         momentum=onward[4],
-        stiffness=onward[5],
+        rho_multiplier=onward[5],
         damping=state.damping * tuning.DAMPING_DECAY if loop.damped else state.damping,
-        anchor=state.anchor,
-        watch=state.watch,
+        measured_loss=state.measured_loss,
+        rule_state=state.rule_state,
         sweeps=state.sweeps + running,
         end=branch(sound, lambda: state.end, lambda: tl.where(running, _BROKEN, state.end)),
     )
@@ -281,8 +281,10 @@ def stop(loop: Loop, state: State) -> State:
     """Give an `End` to each running start that meets the stopping rule."""
     if loop.rule is None:
         return state
-    watch, end = loop.rule.check(loop, state)
-    return state._replace(watch=watch, end=branch(state.end == 0, lambda: end, lambda: state.end))
+    memory, end = loop.rule.check(loop, state)
+    return state._replace(
+        rule_state=memory, end=branch(state.end == 0, lambda: end, lambda: state.end)
+    )
 
 
 @compiled

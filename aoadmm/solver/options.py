@@ -76,3 +76,6 @@ class Solver:
             revival=False,
             proximal=True,
         )
+
+
+TUNED = Solver()

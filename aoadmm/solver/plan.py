@@ -64,6 +64,26 @@ class Mode:
         return all(s.separable in (Separable.ENTRIES, Separable.ROWS) for s in self.splits)
 
     @cached_property
+    def only_bounds(self) -> bool:
+        """Whether its terms are bounds on entries, on which a multiplier can be projected."""
+        by_entry = all(split.separable is Separable.ENTRIES for split in self.splits)
+        return by_entry and self.convex and not self.regularisers
+
+    @cached_property
+    def bounded(self) -> bool:
+        return any(term.bounded for term in self.terms)
+
+    @cached_property
+    def radius(self) -> float | None:
+        """The bound on the norm of each column, if there is one."""
+        return min((t._radius for t in self.terms if t._radius is not None), default=None)
+
+    @cached_property
+    def homogeneous(self) -> tuple[Any, ...]:
+        """The regularisers that grow by a known power of the block's scale."""
+        return tuple(term for term in self.regularisers if term.degree)
+
+    @cached_property
     def scale_invariant(self) -> bool:
         """Whether a feasible factor stays feasible when it is scaled."""
         return not self.fixed and all(t.degree is not None for t in self.terms if t.hard)

@@ -8,11 +8,10 @@ from aoadmm.backend.arrays import astype, dtype_name
 from aoadmm.backend.control import compiled
 from aoadmm.backend.linalg import matmul_eps
 from aoadmm.backend.stacks import map_nests
-from aoadmm.models.base import Blocks
-from aoadmm.models.cp import CP
 from aoadmm.solver import tuning
 from aoadmm.solver.forms.quadratic import Quadratic
 from aoadmm.solver.loop import Loop
+from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Plan
 
 T = TypeVar("T")
@@ -45,5 +44,6 @@ def single_pays(loop: Loop, cost: float) -> bool:
 
 def single(loop: Loop) -> Loop:
     """Return a least-squares loop on a single-precision copy of its core."""
-    form = Quadratic(CP(loop.form.model.tensor.cast("float32")), loop.form.loss, loop.form.squares)
+    model = dataclasses.replace(loop.form.model, tensor=loop.form.model.tensor.cast("float32"))
+    form = Quadratic(model, loop.form.loss, loop.form.squares)
     return dataclasses.replace(loop, form=form, plan=dataclasses.replace(loop.plan, eps=SINGLE_EPS))

@@ -8,10 +8,10 @@ from aoadmm.backend import Array
 from aoadmm.backend.arrays import at_least
 from aoadmm.backend.control import compiled
 from aoadmm.backend.stacks import inners, numbers
-from aoadmm.models.grams import Diagonal
 from aoadmm.solver import rho as rules
 from aoadmm.solver.admm import Control, Duals, Subproblem
 from aoadmm.solver.forms.base import Form
+from aoadmm.solver.grams import Diagonal
 from aoadmm.solver.loop import Scored
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.solver.stacked import prox_at

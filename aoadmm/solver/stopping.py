@@ -40,7 +40,7 @@ class Plateau:
         return numbers(math.inf, like), waited, waited
 
     def check(self, loop: Loop, state: State) -> tuple[tuple[Array, ...], Array]:
-        (mark, idle, calm), best = state.watch, state.best.objective
+        (mark, idle, calm), best = state.rule_state, state.best.objective
         size, noise = abs(best), loop.noise(best)
         allowed, exact = self.window * (self.tol * size + noise), size < noise
 

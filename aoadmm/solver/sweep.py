@@ -13,11 +13,11 @@ import tensorly as tl
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import at_least
 from aoadmm.backend.stacks import inners
-from aoadmm.models.base import Blocks
-from aoadmm.models.grams import Gram
 from aoadmm.solver import tuning
 from aoadmm.solver.admm import Control, Duals
 from aoadmm.solver.forms.base import Form, Visit
+from aoadmm.solver.grams import Gram
+from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.tensors.products import Memo
 

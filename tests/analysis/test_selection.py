@@ -11,10 +11,11 @@ import xarray as xr
 
 import aoadmm
 from aoadmm import losses, prox
+from aoadmm.analysis.comparison import agreement
 from aoadmm.analysis.selection.holdout import hold_out
-from aoadmm.analysis.selection.measures import agreements, core_consistency
 from aoadmm.inputs.data import read_data
 from aoadmm.inputs.labels import Labelled
+from aoadmm.models.cp.consistency import core_consistency
 from tests.problems import build, planted
 from tests.results.test_model import model_of
 
@@ -239,7 +240,7 @@ def test_core_consistency_and_agreement_are_tlvizs(shape):
         assert core_consistency(layout(array), model) == pytest.approx(expected)
     other = model_of(planted(shape, 3, seed=1)[1])
     expected = tlviz.factor_tools.factor_match_score(model, other, consider_weights=False)
-    assert agreements(model.factors, [other.factors]) == pytest.approx([expected])
+    assert agreement(model.factors, other.factors) == pytest.approx(expected)
 
 
 def test_the_result_is_labelled_repeatable_and_shows_its_progress(capsys):

@@ -42,7 +42,7 @@ def test_hidden_entries_have_no_say_in_the_rank(library):
 
 
 def test_core_consistency_is_that_of_the_least_squares_core():
-    found = aoadmm.select_rank(SLICES, [3], n_init=1, n_iter_max=10, **QUIET)
+    found = aoadmm.select_rank(SLICES, [3], n_init=1, n_iter_max=10, init="random", **QUIET)
     a, bs, c = (model := found.model.normalized()).factors
     design = np.vstack([np.kron(np.kron(row, b), c) for row, b in zip(a, bs, strict=True)])
     core = np.linalg.lstsq(design, np.concatenate(SLICES).ravel())[0].reshape(3, 3, 3)
@@ -86,7 +86,7 @@ def test_constraints_that_know_their_rows_and_fixed_modes_are_kept():
     limits = {0: prox.Box(0, np.full((4, 2), 1e3))}
     held = aoadmm.factorize_parafac2(SLICES[:4], 2, constraints=limits, **options)
     checks = aoadmm.validate(held, SLICES[:4], random_state=0)
-    assert checks.split_half == pytest.approx(1) and checks.standard_errors[2].max() < 1e-9
+    assert not checks.passed and checks.standard_errors[2].max() < 1e-9
     assert aoadmm.compare((None, [held.factors[0]]), (None, [a[:4]])).score > 0.99
 
 
@@ -128,10 +128,8 @@ def test_what_cannot_serve_a_model_says_why(model, tmp_path):
         (lambda: aoadmm.validate(model, SLICES, mode=2), "across its slices"),
         (lambda: aoadmm.validate(model, SLICES[:9]), "has 9 slices but the model has 12"),
         (lambda: aoadmm.validate(model, SLICES[::-1]), "slice 0 has 29 rows in the data but 30"),
-        (lambda: aoadmm.validate(tucker, tensor), "no unique components"),
         (lambda: aoadmm.compare(tucker, tucker), "a is a Tucker model"),
         (lambda: aoadmm.compare(model, cp), "only one of the models is PARAFAC2"),
-        (lambda: aoadmm.select_rank(tensor, [1], model="tucker"), "relative_error"),
         (lambda: aoadmm.select_rank(tensor, [1], model="pca"), "model must be one of"),
         (lambda: aoadmm.select_rank(SLICES, [1, 27], **QUIET), "slice 4 has 26 rows"),
         (lambda: aoadmm.select_rank(SLICES, [1], checkpoint="x"), "a checkpoint holds one fit"),

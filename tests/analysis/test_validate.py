@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import aoadmm
 import aoadmm.io
 from aoadmm import losses, prox
-from aoadmm.analysis.validation import batch, refits
+from aoadmm.analysis.validation import refits
+from aoadmm.models.cp import refits as batch
 from tests.scans import as_xarray, simulate
 
 
@@ -70,7 +71,7 @@ def test_leverage_and_residuals_are_tlvizs(mode):
     ids=["plain", "mask", "weights", "rows off zero", "tied rows", "kl", "huber", "prox"],
 )
 def test_refits_are_those_of_the_cut_tensor_in_one_batch(options, monkeypatch):
-    monkeypatch.delattr(refits, "factorize")
+    monkeypatch.delattr(refits, "refit")
     x = abs(planted()[0])[:6]
     options = {k: v[:6] if k == "mask" else v for k, v in options.items()}
     checks = checked(x, tol=1e-10, **options)

@@ -14,9 +14,10 @@ from torch.utils._pytree import tree_leaves
 
 import aoadmm
 from aoadmm import Solver, losses, prox
-from aoadmm.solver import loop, tuning
+from aoadmm.solver import loop
 from aoadmm.solver.forms import choice
 from tests.problems import error_of, planted
+from tests.tuning import tune
 
 TENSOR = np.abs(planted(noise=0.05)[0]).astype("float32")
 TENSOR /= TENSOR.max()
@@ -86,9 +87,9 @@ def test_arrays_stay_on_the_device_and_in_float32(options, recorder, monkeypatch
         return result
 
     monkeypatch.setattr(loop, "sweep", watched_sweep)
-    monkeypatch.setattr(tuning, "WARM_SWEEPS", 2)
-    monkeypatch.setattr(tuning, "GROWTH_SWEEPS", 1)
-    monkeypatch.setattr(tuning, "SHRINK_SWEEPS", 1)
+    tune(monkeypatch, "WARM_SWEEPS", 2)
+    tune(monkeypatch, "HEAT", 1)
+    tune(monkeypatch, "SHRINK_SWEEPS", 1)
     with torch.device("meta"), recorder:
         model = aoadmm.factorize(tensor, 3, n_iter_max=2, random_state=0, **options)
         model.to_tensor(), model.predict(([0], [1], [2]))
@@ -102,8 +103,8 @@ def test_arrays_stay_on_the_device_and_in_float32(options, recorder, monkeypatch
 
 @pytest.mark.parametrize("loss", ["least_squares", "kl"])
 def test_the_compressed_start_and_the_bounds_stay_there_too(loss, recorder, monkeypatch):
-    monkeypatch.setattr(tuning, "CORE_SAVING", 0)
-    monkeypatch.setattr(choice, "_rows_pay", lambda *_: False)
+    tune(monkeypatch, "CORE_SAVING", 0)
+    monkeypatch.setattr(choice, "row_grams_pay", lambda *_: False)
     tensor = torch.from_numpy(planted((400, 20, 20))[0].astype("float32"))
     with torch.device("meta"), recorder:
         model = aoadmm.factorize(tensor, 3, loss=loss, n_iter_max=30, random_state=0)

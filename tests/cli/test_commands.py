@@ -15,8 +15,8 @@ import aoadmm
 from aoadmm import losses, prox
 from aoadmm.cli._blocks import parse
 from aoadmm.cli._terms import parse_constraint, parse_loss
+from aoadmm.search import starts
 from aoadmm.solver import driver
-from aoadmm.solver.starts import choice
 
 
 def test_the_main_job_needs_no_extra():
@@ -147,8 +147,8 @@ def press_ctrl_c(monkeypatch, sweep, times):
                 signal.raise_signal(signal.SIGINT)
         return advance(loop, state)
 
-    rules, usual_rule = [], choice.usual_rule
-    monkeypatch.setattr(choice, "usual_rule", lambda w: rules.append(usual_rule(w)) or rules[-1])
+    rules, usual_rule = [], starts.usual_rule
+    monkeypatch.setattr(starts, "usual_rule", lambda w: rules.append(usual_rule(w)) or rules[-1])
     monkeypatch.setattr(driver, "advance", pressing)
 
 
@@ -156,7 +156,7 @@ def press_ctrl_c(monkeypatch, sweep, times):
 def test_ctrl_c_saves_the_best_model_so_far(run, monkeypatch, planted, times):
     press_ctrl_c(monkeypatch, 4, times)
     handler = signal.getsignal(signal.SIGINT)
-    done = run("fit x.npy -r 2 --n-init 3 --out o --json")
+    done = run("fit x.npy -r 2 --n-init 3 --tol 0 --out o --json")
     model = aoadmm.load("o/model.npz")
     error = np.linalg.norm(planted - model.to_tensor()) / np.linalg.norm(planted)
     assert (done.status, done.json["interrupted"], model.report.n_iter) == (130, True, 5 - times)

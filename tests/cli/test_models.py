@@ -212,8 +212,6 @@ def test_plain_inputs_are_blocks_that_share_their_first_mode(run, planted):
     ("line", "status", "cause"),
     [
         ("fit x.npy -r 2,2,2 --model cp", 2, "a rank for each mode is for --model tucker"),
-        ("fit x.npy -r 2,2,2 --validate", 2, "a Tucker model's are not unique"),
-        ("rank x.npy --model tucker", 2, "--relative-error"),
         ("fit x.npy -r 2 --weight 2", 2, "--weight is for --model coupled"),
         ("fit x.npy --block y y.npy -r 2", 2, "x.npy is in no block"),
         ("fit --block y -r 2", 2, "takes a name and then its input"),

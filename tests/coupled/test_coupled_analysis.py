@@ -5,7 +5,8 @@ import scipy.sparse
 
 import aoadmm
 from aoadmm import Block, factorize_coupled
-from aoadmm.analysis.coupled.selection import CoupledStudy
+from aoadmm.analysis.selection.training import Division
+from aoadmm.models.cp.coupled.family import CoupledFamily
 from tests.coupled import planted
 from tests.coupled.planted import MODES, blocks, full, noisy
 
@@ -24,7 +25,7 @@ def test_the_rank_counts_the_components_of_all_blocks():
     found = aoadmm.select_rank(blocks(*measured()), [2, 3, 4], **options)
     assert found.best == found.model.rank == 3
     assert found.table["error"][1] < found.table["held_out_error"][1] < 0.05
-    with pytest.raises(ValueError, match="block 'rna' lists its components"):
+    with pytest.raises(ValueError, match="block 'rna', it lists its components"):
         aoadmm.select_rank(blocks(*measured(), components=[0]), [2, 3])
 
 
@@ -33,10 +34,12 @@ def test_a_held_out_entry_of_a_symmetric_block_is_not_seen_in_the_mirror(unliste
     rng, size = np.random.default_rng(0), 300 if unlisted == "zero" else 20
     half = rng.random((size, size)) * (rng.random((size, size)) < 10 / size if unlisted else 1)
     data = scipy.sparse.coo_array(half + half.T) if unlisted else half + half.T
-    study = CoupledStudy({"net": Block(data, ("n", "n"), unlisted=unlisted)}, 0.2, 0, {})
+    study = Division.of(
+        CoupledFamily().read({"net": Block(data, ("n", "n"), unlisted=unlisted)}, None), 0.2, 0
+    )
     (rows, columns), tensor = (
         study.holdouts["net"].indices,
-        study.training.blocks["net"].data.tensor,
+        study.training.arrays["net"].data.tensor,
     )
     seen = tensor.written_out() if unlisted else tensor.values
     assert not seen[rows, columns].any() and not seen[columns, rows].any()

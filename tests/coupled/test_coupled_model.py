@@ -197,7 +197,7 @@ def test_bad_blocks_are_refused_by_name(given, message):
         ({"constraints": {"genes": "non_negative"}}, "unknown mode 'genes'; the modes are sample"),
         ({"constraints": {"gene": prox.Box(np.zeros((3, 2)), 1)}}, "on mode 'gene'"),
         ({"fixed_modes": "gene"}, "fixed_modes has mode 'gene', so init must give"),
-        ({"init": {"gene": Y}}, r"on mode 'gene', init has shape \(12, 10\)"),
+        ({"init": {"gene": Y}}, r"init's factor 'gene' has shape \(12, 10\)"),
         ({"init": (None, [Y, Y])}, r"a coupled model or \{mode: factor\}"),
     ],
 )
@@ -230,7 +230,7 @@ def test_sparse_numpy_data_is_not_moved_to_another_backend():
 def test_a_row_that_no_block_observes_is_zero_and_warned_of():
     x, y = X.copy(), Y.copy()
     x[[3, 4]], y[[4, 5]] = np.nan, np.nan
-    with pytest.warns(UserWarning, match="anything at the slice 4 of mode 'sample'"):
+    with pytest.warns(UserWarning, match="nothing is observed in slice 4 of mode 'sample'"):
         factor = fit(blocks(x, y), n_iter_max=5).factors["sample"]
     assert factor.any(1).tolist() == (np.arange(12) != 4).tolist()
 

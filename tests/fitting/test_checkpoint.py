@@ -13,8 +13,8 @@ import pytest
 import aoadmm
 from aoadmm import prox
 from aoadmm.fitting.checkpoint import file as _checkpoint
-from aoadmm.solver import tuning
 from tests.problems import dense_of, error_of, planted
+from tests.tuning import tune
 
 TENSOR = np.abs(planted(noise=0.2)[0])
 OPTIONS = {"constraints": "non_negative", "random_state": 0, "n_iter_max": 20, "tol": 0}
@@ -76,7 +76,7 @@ def test_a_fit_can_move_to_another_backend_and_go_on_longer(backend, tmp_path):
 
 
 def test_an_unseeded_compressed_fit_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(tuning, "CORE_SAVING", 0)
+    tune(monkeypatch, "CORE_SAVING", 0)
     options = {"tensor": planted((30, 30, 30), noise=0.2)[0], "random_state": None}
     first = fit(**options, checkpoint=tmp_path / "fit", callback=stop_after(3))
     model = fit(**options, checkpoint=tmp_path / "fit")

@@ -273,7 +273,7 @@ def test_max_time_stops_the_fit():
 
 
 def test_the_progress_bar_goes_to_standard_error(capsys):
-    fit(planted()[0], verbose=True, n_iter_max=4)
+    fit(planted()[0], verbose=True, n_iter_max=4, tol=0)
     out, err = capsys.readouterr()
     assert out == "" and "4/4" in err and "error" in err
 

@@ -23,7 +23,7 @@ def fit(tensor, rank=3, **options):
 @pytest.fixture(params=["row Grams", "imputing", "Algorithm 2"])
 def solver(request, monkeypatch):
     if request.param == "imputing":
-        monkeypatch.setattr(choice, "_rows_pay", lambda *_: False)
+        monkeypatch.setattr(choice, "row_grams_pay", lambda *_: False)
     return Solver(row_wise=request.param != "Algorithm 2")
 
 

@@ -112,7 +112,7 @@ def test_jax_jit_vmap_and_grad(case):
 
 def test_rounding_does_not_steer_a_gradient_near_the_solution(monkeypatch):
     # Safeguards grow with the rounding error. These are single precision's in both.
-    monkeypatch.setattr("aoadmm.fitting.refine.matmul_eps", lambda like: 2.0**-23)
+    monkeypatch.setattr("aoadmm.models.cp.refine.matmul_eps", lambda like: 2.0**-23)
 
     def function(*inputs):
         return score(([prox.L1(0.3)], losses.ItakuraSaito(), SEEN), *inputs, 30)

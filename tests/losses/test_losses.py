@@ -128,7 +128,7 @@ CONVEX = (
 )
 def test_a_smooth_loss_reaches_scipys_optimum(loss, form, monkeypatch):
     if form == "bound":
-        monkeypatch.setattr(choice, "_rows_pay", lambda *_: False)
+        monkeypatch.setattr(choice, "row_grams_pay", lambda *_: False)
     data, weights = data_for(loss).reshape(8, -1), WEIGHTS.reshape(8, -1)
 
     def objective(factor):

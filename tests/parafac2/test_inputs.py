@@ -106,7 +106,7 @@ def changed(slices, value):
         (np.ones((7, 4)), {"init": (None, [np.ones((5, 2))] * 3, None)}, r"for slice 1 \(odd\)"),
         (np.ones((7, 4)), {"init": "best"}, "unknown init 'best'"),
         (np.ones((7, 4)), {"init": 3}, "init must be one of"),
-        (np.ones((7, 4)), {"fixed_modes": 2}, "init must give that mode's factor"),
+        (np.ones((7, 4)), {"fixed_modes": 2}, "init must give its values"),
     ],
 )
 def test_a_fault_is_named(slices, value, options, message):

@@ -22,7 +22,7 @@ import numpy as np
 
 from tests.released.records import attributes, flags, is_ours, parameters, record
 
-HERE = Path(__file__).resolve().with_name(sys.argv[1])
+HERE = Path(__file__).resolve().with_name(sys.argv[1] if __name__ == "__main__" else "none")
 CASES = {"f93f9a2": "cases", "1cd37c4": "kinds"}
 FILES = ("interface.json", "models.zip", "pickles.zip", "checkpoints.zip")
 MODULES = ("", ".prox", ".losses", ".decomposition", ".io", ".estimators", ".plot", ".cli")

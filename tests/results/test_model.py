@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 import aoadmm
 from aoadmm import prox
 from aoadmm.backend.arrays import to_numpy
-from aoadmm.results.diagnosis import degeneracy
 from tests.problems import build, planted
 
 
@@ -127,7 +126,7 @@ def test_three_components_that_cancel_with_no_opposed_pair_are_found():
     angles = 2 * np.pi * np.arange(3) / 3
     near = [1 + 0.01 * f for f in drawn(0)[1:]]
     model = model_of([np.array([np.cos(angles), np.sin(angles)]), *near])
-    assert "components 0, 1, 2 are larger" in degeneracy(model)
+    assert "components 0, 1, 2 are larger" in model._degeneracy()
 
 
 @pytest.mark.parametrize("shape", [(9, 8, 7), (20, 15)])

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 import aoadmm
 from aoadmm import Solver, Status, prox
 from aoadmm.fitting import runner
-from aoadmm.solver import driver, tuning
+from aoadmm.solver import driver
 from aoadmm.tensors.chunked import sources
 from tests.problems import dense_of, error_of, planted
+from tests.tuning import tune
 
 TENSOR = np.abs(planted(noise=0.1)[0]) * 10
 SEEN = np.random.default_rng(0).random(TENSOR.shape) < 0.7
@@ -53,7 +54,7 @@ def finished_runs(monkeypatch, size, tensor=TENSOR, **options):
     """Return every start's run, and the sizes of the batches that were swept."""
     runs, sizes, advance, standing = {}, set(), driver.advance, runner.standing
     with monkeypatch.context() as patch:
-        patch.setattr(runner.Runner, "batch_size", lambda _: size)
+        patch.setattr(runner, "batch_size", lambda *_: size)
         patch.setattr(runner, "standing", lambda r: runs.update({r.number: r}) or standing(r))
         patch.setattr(driver, "advance", lambda lp, s: sizes.add(len(s.end)) or advance(lp, s))
         aoadmm.factorize(tensor, 3, **{"init": "random", "n_init": 3, "random_state": 0} | options)
@@ -63,7 +64,7 @@ def finished_runs(monkeypatch, size, tensor=TENSOR, **options):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_a_start_does_not_depend_on_its_neighbours(case, monkeypatch):
-    monkeypatch.setattr(tuning, "WARM_SWEEPS", 4)
+    tune(monkeypatch, "WARM_SWEEPS", 4)
     options = CASES[case] | {"n_iter_max": 10}
     together, sizes = finished_runs(monkeypatch, 3, **options)
     alone, one = finished_runs(monkeypatch, 1, **options)
@@ -74,7 +75,7 @@ def test_a_start_does_not_depend_on_its_neighbours(case, monkeypatch):
 
 
 def test_starts_that_have_ended_leave(backend, monkeypatch):
-    monkeypatch.setattr(tuning, "LOOK_EVERY", 1)
+    tune(monkeypatch, "LOOK_EVERY", 1)
     options = {"constraints": "non_negative", "tol": 1e-4}
     expected, _ = finished_runs(monkeypatch, 1, **options)
     found, sizes = finished_runs(monkeypatch, 3, backend(TENSOR), **options)

@@ -11,10 +11,10 @@ from scipy.optimize import linprog, minimize
 from aoadmm import Solver, losses, prox
 from aoadmm.backend import using
 from aoadmm.backend.control import tree
-from aoadmm.models.linear import Linear
 from aoadmm.solver.driver import Host, Limits, runs_of
 from aoadmm.solver.fit import Fit, Stage
 from aoadmm.solver.forms.choice import form_of
+from aoadmm.solver.linear import Linear
 from aoadmm.solver.loop import Loop, init
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.solver.stopping import Plateau

@@ -13,12 +13,12 @@ from aoadmm.backend.arrays import to_numpy
 from aoadmm.backend.control import tree
 from aoadmm.backend.stacks import inners, leaves
 from aoadmm.losses import LeastSquares
-from aoadmm.models.base import Model
-from aoadmm.models.grams import Shared
 from aoadmm.solver.driver import Host, Limits, runs_of
 from aoadmm.solver.fit import Fit, Stage
 from aoadmm.solver.forms.quadratic import Quadratic
+from aoadmm.solver.grams import Shared
 from aoadmm.solver.loop import Loop, init, step, stop
+from aoadmm.solver.model import Model
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.solver.stopping import Plateau
 from aoadmm.tensors.summary import Summary

@@ -11,11 +11,11 @@ import aoadmm
 from aoadmm import Solver, prox
 from aoadmm.backend import linalg, sparse_rows, tall_admm, using
 from aoadmm.backend.arrays import to_numpy
-from aoadmm.models import grams
-from aoadmm.solver import tuning
+from aoadmm.solver import grams
 from aoadmm.tensors import dense
 from aoadmm.tensors.products import Memo, unpack
 from tests.problems import build, dense_of, error_of, planted
+from tests.tuning import tune
 
 
 def draw(rng, shape, complex_):
@@ -176,7 +176,7 @@ def test_ridge_on_both_factors_is_singular_value_thresholding():
 def test_the_compressed_start_leaves_little_for_full_sweeps(backend, kind, monkeypatch):
     if backend.name == "jax" and kind != "real":
         pytest.skip("JAX has one memory order, and compiling this takes seconds")
-    monkeypatch.setattr(tuning, "CORE_SAVING", 0)
+    tune(monkeypatch, "CORE_SAVING", 0)
     tensor, factors = planted((300, 30, 6), noise=0.01)
     floor = np.linalg.norm(tensor - build(factors)) / np.linalg.norm(tensor)
     phases = np.exp(1j * np.arange(300))[:, None, None] * np.exp(2j * np.arange(30))[:, None]

@@ -6,8 +6,8 @@ import scipy.sparse
 
 import aoadmm
 from aoadmm import Solver, Status, prox
-from aoadmm.solver import tuning
 from tests.problems import build, dense_of, planted
+from tests.tuning import tune
 
 SHAPE = (17, 15, 13)
 
@@ -58,7 +58,7 @@ def test_the_drop_ins_search_too(init):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_where_sweeps_are_costly_the_search_follows_the_fit(monkeypatch):
-    monkeypatch.setattr(tuning, "SEARCH_COST", 0)
+    tune(monkeypatch, "FIELD_COST", 0)
     misses = {"auto": 0, "random": 0}
     for seed in range(4):
         data, truth = unequal(seed, 100)
@@ -212,7 +212,7 @@ def test_small_components_are_found_in_single_precision(shape):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("measured", [0, 2e6])
 def test_a_drifting_loss_does_not_lose_the_best_model(measured, monkeypatch):
-    monkeypatch.setattr(tuning, "MEASURED_SWEEP", measured)
+    tune(monkeypatch, "MEASURED_SWEEP", measured)
     for seed in range(10, 16):
         data = unequal(seed, 1000)[0].astype("float32")
         model = aoadmm.factorize(data, 6, init="random", random_state=seed, n_iter_max=60)

@@ -10,7 +10,7 @@ import tensorly.decomposition
 import aoadmm
 from aoadmm import Solver, Status, losses, prox
 from aoadmm.backend.arrays import to_numpy
-from aoadmm.solver.tucker import forms
+from aoadmm.models.tucker import forms
 from tests.problems import never_rises
 from tests.prox.cases import catalogue
 from tests.tucker.planted import RANKS, SHAPE, build, distance, planted, seen
@@ -313,7 +313,7 @@ def test_an_error_that_cannot_be_met_is_said():
         (RANKS, {"relative_error": 0.1}, "give either ranks"),
         (None, {"relative_error": 5}, "between 0 and 1"),
         (None, {"relative_error": 0.1, "init": TRUTH}, "a start has ranks"),
-        (2, {"init": TRUTH}, r"init's factor 0 has shape \(9, 3\)"),
+        (2, {"init": (None, TRUTH[1])}, r"init's factor 0 has shape \(9, 3\)"),
         (RANKS, {"init": (np.ones(3), TRUTH[1])}, "init's core has shape"),
         (RANKS, {"init": TRUTH[1]}, r"a TuckerTensor or \(core, factors\)"),
         (RANKS, {"fixed_modes": "core"}, "fixed_modes has the core, so init must give"),

@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aoadmm.backend import using
-from aoadmm.fitting.tucker.ranks import _dropped
 from aoadmm.inputs.data import read_data
 from aoadmm.inputs.labels import unwrap
 from aoadmm.losses import LeastSquares
-from aoadmm.models.kronecker import Kronecker
-from aoadmm.models.tucker import Tucker
+from aoadmm.models.tucker.kronecker import Kronecker
+from aoadmm.models.tucker.model import Tucker
+from aoadmm.models.tucker.ranks import _dropped
 from aoadmm.tensors import multilinear
 from aoadmm.tensors.products import Memo
 from tests.tucker.planted import build

@@ -71,7 +71,7 @@ class _Advice:
             return ""
         lower = [c for c in self.candidates if c.rank <= candidate.rank]
         measured = [c for c in lower if not math.isnan(c.consistency)]
-        if _is_tensor(candidate) and measured and (last := measured[-1]).consistency < CONSISTENT:
+        if candidate.unique and measured and (last := measured[-1]).consistency < CONSISTENT:
             verb = "has" if last is candidate else f"follows rank {last.rank}, which has"
             return f"{verb} a core consistency of {last.consistency:.3g}"
         return ""
@@ -157,14 +157,9 @@ class _Advice:
                 "each other: try lower ranks, non-negativity or a Ridge penalty."
             )
         doubt = self.doubt(best)
-        if not doubt and _is_tensor(best) and max(best.agreements, default=1) < AGREED:
+        if not doubt and best.unique and max(best.agreements, default=1) < AGREED:
             doubt = "differs from start to start"
         return f"{text}. Read its components with care: it {doubt}." if doubt else f"{text}."
-
-
-def _is_tensor(candidate: Candidate) -> bool:
-    """A matrix's components are not unique, so that their measures prove nothing."""
-    return sum(length > 1 for length in candidate.shape) >= 3
 
 
 def recommend(candidates: Sequence[Candidate]) -> Recommendation:

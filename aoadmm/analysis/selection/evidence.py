@@ -33,6 +33,7 @@ class Overall(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    rank: int
     model: Any
     score: Score
     """That of a fit which has not seen the held-out entries."""
@@ -45,14 +46,20 @@ class Candidate:
     agreements: list[float]
     degeneracy: str
 
-    @property
-    def rank(self) -> int:
-        return self.model.rank
-
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
         """The number of rows of each mode's factor."""
         return tuple(map(len, self.model._comparable()))
+
+    @property
+    def unique(self) -> bool:
+        """Whether its components can be. A matrix's are not, so their measures prove nothing."""
+        return self.model._has_components and sum(length > 1 for length in self.shape) >= 3
+
+    @property
+    def others(self) -> int:
+        """How many numbers it has besides its factors."""
+        return sum(block.size for block in self.model._blocks()[len(self.shape) :])
 
     @property
     def error(self) -> float:
@@ -65,7 +72,7 @@ class Candidate:
     @property
     def may_cancel(self) -> bool:
         """Whether it looks like a degenerate model whose fit has stopped early."""
-        if len(self.shape) < 3 or self.consistency >= CONSISTENT:
+        if not self.unique or self.consistency >= CONSISTENT:
             return False
         units = unit_columns(self.model._comparable())[1]
         return bool(cosines(units, units).real.min() < OPPOSED)
@@ -121,6 +128,7 @@ def over_noise(steps: Sequence[Candidate]) -> float:
     gain, bound = _gain(lower, higher), sum(math.sqrt(length) for length in shape) ** 2
     if not gain > 0:
         return 0.0
+    bound += (higher.others - lower.others) / (higher.rank - lower.rank)
     free = max(higher.overall.entries - higher.rank * (sum(shape) - len(shape) + 1), 0)
     white = gain / abs(higher.overall.loss) * free / bound if higher.overall.loss else math.inf
     spread = math.hypot(*(step.overall.spread for step in steps[1:]))

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoadmm._support.extras import require
+from aoadmm.analysis.validation.slices import model_by_row
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, at_least, real_dtype_name, to_numpy
 from aoadmm.backend.sharding import beside, entries_at
 from aoadmm.backend.sparse_formats import Listing
 from aoadmm.inputs import chunked, sparse, stores
 from aoadmm.losses import LeastSquares, Loss
+from aoadmm.results.base import Result
 from aoadmm.results.components import on_host
-from aoadmm.results.factorization import Factorization
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.dense import Dense
-from aoadmm.tensors.products import column_sums, model_squares
 from aoadmm.tensors.sparse.layout import Sparse
 
 Indices = tuple[np.ndarray, ...]
@@ -42,7 +42,7 @@ class Score(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Holdout:
     training: dict[str, Any]
-    """The arguments of `factorize` that give the rest of the data."""
+    """The arguments of `Reading.with_entries` that give the rest of the data."""
     indices: Indices
     values: Array
     weights: np.ndarray
@@ -50,8 +50,8 @@ class Holdout:
     listed: Sparse | None = None
     """The whole tensor, if its unlisted zeros are scored too."""
 
-    def score(self, model: Factorization) -> Score:
-        loss, values, predicted = model.loss, self.values, model.predict(self.indices)
+    def score(self, model: Result) -> Score:
+        loss, values, predicted = model.loss, self.values, model._predict(self.indices)
         host = on_host(values)
         unit = np.abs(host).max() or 1.0
         squares = np.abs((on_host(predicted) - host) / unit) ** 2
@@ -71,13 +71,13 @@ class Holdout:
         return Score(error, float(terms.sum()) + zero_loss, terms)
 
 
-def _on_zeros(tensor: Sparse, model: Factorization) -> tuple[float, float]:
+def _on_zeros(tensor: Sparse, model: Result) -> tuple[float, float]:
     """Return the model's squares on the unlisted entries, and what they add to the mean loss."""
-    listed, factors = on_host(tensor.model(model.factors)), list(map(on_host, model.factors))
-    squares = max(0.0, float(model_squares(factors) - np.vdot(listed, listed).real))
-    slope = model.loss._zero_slope
-    loss = squares / 2 if slope is None else slope * (column_sums(factors).sum() - listed.sum())
-    return squares, float(loss) / math.prod(tensor.shape)
+    listed = on_host(model._predict(tuple(map(to_numpy, tensor.pattern.indices))))
+    squares, sums = (each.sum() for each in model_by_row(model, tensor, model._blocks(), 0))
+    squares, slope = max(0.0, float(squares - np.vdot(listed, listed).real)), model.loss._zero_slope
+    loss = squares / 2 if slope is None else slope * (sums - listed.sum())
+    return squares, float(np.real(loss)) / math.prod(tensor.shape)
 
 
 def _draw(count: int, share: float, rng: np.random.Generator) -> np.ndarray:

@@ -1,102 +1,62 @@
 """From the arguments of `select_rank` to its result."""
 
-import functools
-import warnings
-from collections.abc import Callable, Iterable
+import inspect
+import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from aoadmm._support.caller import warn_caller
 from aoadmm._support.progress import progress_bar
-from aoadmm.analysis.coupled.selection import CoupledStudy
-from aoadmm.analysis.parafac2.study import SlicesStudy
-from aoadmm.analysis.selection.holdout import Holdout, hold_out
 from aoadmm.analysis.selection.result import RankSelection, Table
-from aoadmm.analysis.selection.study import Study, options_for, run_study
+from aoadmm.analysis.selection.training import Division
 from aoadmm.analysis.selection.trials import Trials
-from aoadmm.backend import using
-from aoadmm.backend.control import begin_fit
-from aoadmm.fitting.factorize import factorize
+from aoadmm.fitting.entry import OF_THE_DATA, OF_THE_PROBLEM, split_options
+from aoadmm.fitting.family import FAMILIES, Family
 from aoadmm.fitting.ladder import Ladder
-from aoadmm.fitting.options import checked_limits
+from aoadmm.fitting.options import Options, fitting_on
 from aoadmm.fitting.ranks import Ranks
-from aoadmm.fitting.setup import set_up
+from aoadmm.fitting.setup import Setup, set_up
 from aoadmm.inputs import arguments
-from aoadmm.inputs.data import Data, backend_of, read_data
 from aoadmm.inputs.groups import separate_groups
-from aoadmm.inputs.labels import Labelled, aligned, unwrap
-from aoadmm.losses._base import as_loss
+from aoadmm.inputs.observed import Observed
+from aoadmm.results.base import first_kind
 from aoadmm.results.diagnosis import model_warnings, undiagnosed
-from aoadmm.results.factorization import Factorization
 
-# The kinds of model besides CP, whose own ladder of ranks shares more work between the fits.
-STUDIES: dict[str, Callable[[Any, float, int, dict[str, Any]], Study]] = {
-    "parafac2": SlicesStudy,
-    "coupled": CoupledStudy,
-}
+MOST_RANKS = 1000
 
 
-def _kind_of(data: Any, model: Any) -> str:
+def _family_for(data: Any, model: Any) -> Family:
     """Return the kind of model that was asked for, or else the only one that takes this data."""
-    if model == "tucker":
-        raise ValueError(
-            "a Tucker model has a rank for each mode, which factorize_tucker chooses "
-            "for a relative_error"
-        )
-    if model is not None:
-        if not isinstance(model, str) or model not in ("cp", *STUDIES):
-            raise ValueError(f"model must be one of cp, {', '.join(STUDIES)}, but got {model!r}")
-        return model
-    if isinstance(data, dict):
-        return "coupled" if any(hasattr(x, "modes") for x in data.values()) else "parafac2"
-    items = data if isinstance(data, list | tuple) else ()
-    shapes = {tuple(getattr(item, "shape", ())) for item in items}
-    return "parafac2" if len(shapes) > 1 and all(len(shape) == 2 for shape in shapes) else "cp"
+    if model is None:
+        return next((f for f in FAMILIES.values() if f.recognises(data)), FAMILIES[first_kind()])
+    if not isinstance(model, str) or model not in FAMILIES:
+        raise ValueError(f"model must be one of {', '.join(sorted(FAMILIES))}, but got {model!r}")
+    return FAMILIES[model]
 
 
 def _checked_ranks(ranks: Any) -> list[int]:
     if isinstance(ranks, str) or not isinstance(ranks, Iterable):
         raise TypeError(f"ranks must list the ranks to try, as in range(1, 7), but got {ranks!r}")
-    found = sorted({arguments.whole_number(rank, "each of ranks", 1) for rank in ranks})
+    listed = list(itertools.islice(ranks, MOST_RANKS + 1))
+    if len(listed) > MOST_RANKS:
+        raise ValueError(f"ranks lists more than {MOST_RANKS:,}; try fewer, as in range(5, 100, 5)")
+    found = sorted({arguments.whole_number(rank, "each of ranks", 1) for rank in listed})
     if not found:
         raise ValueError("ranks is empty; list the ranks to try, as in range(1, 7)")
     return found
 
 
-def _with_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    """Return every option of `factorize`."""
-    defaults = (factorize.__kwdefaults__ or {}) | {"unlisted": None}
-    options_for(factorize, options)
-    return defaults | options | {"loss": as_loss(options.get("loss", defaults["loss"]))}
-
-
-def _ladder(
-    source: Labelled,
-    data: Data,
-    ranks: list[int],
-    options: dict[str, Any],
-    seed: int,
-    starts: int = 1,
-) -> Ladder:
-    terms = {n: options[n] for n in ("constraints", "loss", "init", "fixed_modes", "solver")}
-    running = {n: options[n] for n in ("n_iter_max", "tol", "max_time", "callback", "solver")}
-    limits = checked_limits(**running, began=0.0)
-    make_model = functools.partial(
-        Factorization,
-        loss=options["loss"],
-        unlisted=options["unlisted"],
-        mode_names=source.mode_names,
-        labels=source.labels,
-    )
-    setup = functools.partial(set_up, source, data, **terms)
-    fits = Ranks(ranks, setup, limits, seed, make_model, options["callback"], starts)
-    return Ladder(fits, terms["init"])
-
-
-def _training(source: Labelled, holdout: Holdout) -> tuple[Labelled, Data]:
-    rest = holdout.training  # with labels, by which constraints may name their modes
-    named = Labelled(rest["tensor"], source.mode_names, source.labels)
-    return named, read_data(named, None, rest["entry_weights"], rest.get("unlisted", "zero"))
+def _check_options(options: dict[str, Any]) -> None:
+    """Check that a fit takes these options, and that they suit every rank."""
+    known = {*OF_THE_DATA, *OF_THE_PROBLEM, *inspect.signature(Options.checked).parameters}
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"select_rank() got an unexpected keyword argument {unknown[0]!r}")
+    if not isinstance(options.get("init", ""), str):
+        raise ValueError('given factors have one rank, so init must be "auto", "random" or "svd"')
+    if options.get("checkpoint") is not None:
+        raise ValueError("a checkpoint holds one fit, so select_rank cannot use one")
 
 
 def select_rank(
@@ -123,8 +83,9 @@ def select_rank(
     tensor : array
         Anything that `factorize`, `factorize_parafac2` or `factorize_coupled` takes.
     ranks : iterable of int
-    model : {"cp", "parafac2", "coupled"}, optional
-        By default CP, unless the data is a dict of `Block` or slices that only PARAFAC2 takes.
+    model : {"cp", "parafac2", "coupled", "tucker"}, optional
+        By default CP, unless the data is a dict of `Block` or slices that only PARAFAC2 takes. A
+        Tucker model gets each rank in every mode, up to the mode's length.
     n_init : int
         The independent starts for each rank, which run together. The best models of the ranks
         next to it give further ones. Agreement needs at least two.
@@ -157,31 +118,30 @@ def select_rank(
     ranks, n_init = _checked_ranks(ranks), arguments.whole_number(n_init, "n_init", 1)
     if not 0 < arguments.non_negative_number(held_out, "held_out") <= 0.5:
         raise ValueError(f"held_out must be a share above 0 and up to 0.5, but got {held_out}")
-    seed = arguments.seed_of(random_state)
-    if (kind := _kind_of(tensor, model)) != "cp":
-        study = STUDIES[kind](tensor, held_out, seed, options)
-        return run_study(study, ranks, n_init, tol, seed, bool(verbose))
-    options, source = _with_defaults(options | {"tol": tol}), unwrap(tensor)
-    extras = {name: aligned(options[name], tensor, name) for name in ("mask", "entry_weights")}
-    if options["unlisted"] is None:
-        options["unlisted"] = source.unlisted
-    begin_fit()
-    with using(backend_of(source.tensor)), np.errstate(all="ignore"):
-        unlisted = "zero" if options["unlisted"] is None else options["unlisted"]
-        data = read_data(source, extras["mask"], extras["entry_weights"], unlisted)
-        with undiagnosed():
-            whole = _ladder(source, data, ranks, options, 2 * seed, n_init * len(ranks))
-            arrays = {"tensor": source.tensor, **extras}
-            holdout = hold_out(data.tensor, arrays, options["loss"], held_out, seed)
-            training = _ladder(*_training(source, holdout), ranks, options, 2 * seed + 1)
-        for message in whole.fits.highest.warnings + separate_groups(data, source, set()):
-            warnings.warn(message, stacklevel=2)
-        trials, total = Trials(data.tensor, whole, training, holdout), len(ranks) * (n_init + 1)
+    seed, family = arguments.seed_of(random_state), _family_for(tensor, model)
+    _check_options(options)
+    of_data, terms, running = split_options(family, options | {"tol": tol})
+    observed = family.read(tensor, None, **{n: x for n, x in of_data.items() if x is not None})
+
+    def ladder(data: Observed, seed: int, starts: int = 1) -> Ladder:
+        def at_rank(rank: int) -> Setup:
+            return set_up(family, data, family.rank_at(rank, data), **terms)
+
+        fits = Ranks(ranks, at_rank, running.limits, seed, running.callback, starts)
+        return Ladder(fits, terms.get("init", "auto"))
+
+    with fitting_on(observed.backend), undiagnosed():
+        whole = ladder(observed, 2 * seed, n_init * len(ranks))
+        division = Division.of(observed, held_out, seed)
+        trials = Trials(division, whole, ladder(division.training, 2 * seed + 1))
+        for message in whole.fits.highest.warnings + separate_groups(*observed.as_arrays(())):
+            warn_caller(message)
+        total = len(ranks) * (n_init + 1)
         with progress_bar(bool(verbose), total, "selecting the rank", "fit") as bar:
             trials.run(n_init, bool if bar is None else bar.update)
             best = trials.advice()
         models = {rank: candidate.model for rank, candidate in trials.candidates.items()}
-        with undiagnosed():  # the table marks the degenerate ones
-            for message in dict.fromkeys(w for m in models.values() for w in model_warnings(m)):
-                warnings.warn(message, stacklevel=2)
+        # The table marks the degenerate ones.
+        for message in dict.fromkeys(w for each in models.values() for w in model_warnings(each)):
+            warn_caller(message)
     return RankSelection(best, Table.of([c.row() for c in trials.candidates.values()]), models)

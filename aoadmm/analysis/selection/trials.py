@@ -1,20 +1,28 @@
 """The fits behind the advice: each rank on all the data, and once more without some entries."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
+
+from aoadmm.analysis.comparison import agreement
 from aoadmm.analysis.selection.choice import EXACT, recommend
 from aoadmm.analysis.selection.evidence import Candidate, Overall
-from aoadmm.analysis.selection.holdout import Holdout
-from aoadmm.analysis.selection.measures import agreements, core_consistency, spread_of_gains
 from aoadmm.analysis.selection.result import Recommendation
+from aoadmm.analysis.selection.training import Division
+from aoadmm.backend import Array
+from aoadmm.backend.arrays import asarray
+from aoadmm.fitting.family import family_of
 from aoadmm.fitting.ladder import Ladder, Outcome
-from aoadmm.fitting.ranks import Finished
-from aoadmm.results.diagnosis import degeneracy
-from aoadmm.results.factorization import Factorization
+from aoadmm.fitting.ranks import Finished, Start
+from aoadmm.losses import Loss
+from aoadmm.results.report import Report
 from aoadmm.solver import tuning
-from aoadmm.tensors.base import Tensor
+from aoadmm.tensors.base import Entries
+from aoadmm.tensors.products import Factors
 
 # A fit to the training entries may miss a share of what the model of all the data gains there over
 # the last rank. That allowance is kept between two shares of the objective.
@@ -32,10 +40,9 @@ def allowance(goal: float, gain: float, share: float, least: float, most: float)
 
 @dataclass
 class Trials:
-    tensor: Tensor
+    data: Division
     whole: Ladder
     training: Ladder
-    holdout: Holdout
     outcomes: dict[int, Outcome] = field(default_factory=dict)
     candidates: dict[int, Candidate] = field(default_factory=dict)
 
@@ -43,50 +50,56 @@ class Trials:
         """Fit and measure every rank. ``tick`` is told how many more fits are done."""
         ranks, blind, last = self.whole.fits.ranks, None, None
         self.outcomes = dict(
-            zip(ranks, self.whole.compared(ranks, range(n_init), tick), strict=True)
+            zip(ranks, self.whole.compare(ranks, range(n_init), tick), strict=True)
         )
         for rank, outcome in self.outcomes.items():
             model, agreed = _concluded(outcome)
-            blind, leeway = self._blind_fit(model, blind)
+            blind, leeway = self._blind_fit(outcome.best, blind)
             self.candidates[rank] = Candidate(
+                rank=rank,
                 model=model,
-                score=self.holdout.score(blind.model()),
-                seen=self.holdout.score(model),
-                overall=self._overall(model, last),
+                score=self.data.score(blind.model()),
+                seen=self.data.score(model),
+                overall=self._overall(outcome.best, last),
                 leeway=leeway,
-                consistency=core_consistency(self.tensor, model),
+                consistency=family_of(model).consistency(self.data.whole, model),
                 agreements=agreed,
-                degeneracy=degeneracy(model),
+                degeneracy=model._degeneracy(),
             )
-            last = model
+            last = outcome.best
             tick(1)
 
-    def _blind_fit(self, model: Factorization, lower: Finished | None) -> tuple[Finished, float]:
+    def _blind_fit(self, whole: Finished, lower: Finished | None) -> tuple[Finished, float]:
         """Fit a rank without seeing a held-out entry, not even through a start.
 
         The model of all the data only says how good a fit there is: when to stop or to try again.
         Also return the share of its objective by which the fit may be short of the best.
         """
-        ladder, goal = self.training, self.training.fits.measured(model)[1]
+        ladder, goal = self.training, self.training.fits.measure(whole)[1]
         gain = 0.0 if lower is None else lower.start.objective - goal
         near, enough = (allowance(goal, gain, *shares) for shares in (NEAR, POOR_MINIMUM))
-        end = ladder.climbed(model.rank, lower, near)
+        end = ladder.climb(whole.start.rank, lower, near)
         exact = end.runner.error(end.run.squares[-1]) < EXACT / 10
         if not exact and end.standing() > (False, enough):
-            again = ladder.compared([model.rank], range(1, 1 + RETRIES))[0].best
+            again = ladder.compare([whole.start.rank], range(1, 1 + RETRIES))[0].best
             end = min(end, again, key=Finished.standing)
         reached = end.start.objective
         short = max(0.0, reached - goal) / (abs(reached) or 1)
         return end, short + SWEEPS_SHORT * ladder.fits.limits.tol
 
-    def _overall(self, model: Factorization, lower: Factorization | None) -> Overall:
-        fits, spread = self.whole.fits, 0.0
-        problem = fits.highest.problem
-        if lower is not None:
-            pair = fits.inward(lower), fits.inward(model)
-            spread = spread_of_gains(problem.tensor, problem.loss, *pair)
-        to_mean = problem.unit / problem.summary.weight
-        return Overall(fits.measured(model)[0] * to_mean, spread * to_mean, problem.summary.count)
+    def _overall(self, end: Finished, lower: Finished | None) -> Overall:
+        setup, spreads = end.runner.setup, []
+        problem, to_mean = setup.problem, setup.problem.unit / self.data.weight
+        for part in problem.parts if lower else ():
+            pair = [
+                [asarray(x[None], problem.like) for x in part.views(each.problem_blocks)]  # type: ignore[union-attr]
+                for each in (lower, end)
+            ]
+            model = setup.family.model(part.tensor, problem.shapes)
+            squares = model.totals(_squared_gains, pair, 0, part.loss)[0]
+            spreads.append(part.weight * math.sqrt(float(squares[0])))
+        loss = self.whole.fits.measure(end)[0]
+        return Overall(loss * to_mean, math.hypot(*spreads) * to_mean, problem.summary.count)
 
     def advice(self) -> Recommendation:
         """Recommend a rank. A model that might be degenerate is first fitted on, to find out."""
@@ -99,25 +112,44 @@ class Trials:
                 return best
             unsure.remove(rank := named[0])
             outcome = self.outcomes[rank]
-            end = fits.tightened(THOROUGH).finished([outcome.best.start], ())[0]
+            end = fits.tightened(THOROUGH).finish([outcome.best.start], (), lifted=True)[0]
             model, agreed = _concluded(outcome, end)
             self.candidates[rank] = dataclasses.replace(
                 self.candidates[rank],
                 model=model,
-                consistency=core_consistency(self.tensor, model),
+                consistency=family_of(model).consistency(self.data.whole, model),
                 agreements=agreed,
-                degeneracy=degeneracy(model),
+                degeneracy=model._degeneracy(),
             )
 
 
-def _concluded(outcome: Outcome, end: Finished | None = None) -> tuple[Factorization, list[float]]:
+def _concluded(outcome: Outcome, end: Finished | None = None) -> tuple[Any, list[float]]:
     """Return a rank's model, or that of its later ``end``, and how well each other start agrees."""
     best, rivals, end = outcome.best.start, outcome.rivals, end or outcome.best
-    agreed = agreements(best.factors, [rival.factors for rival in rivals])
+    first, *others = (_comparable(outcome.best, start) for start in (best, *rivals))
+    paired = outcome.best.runner.setup.family.result._has_components
+    agreed = [agreement(first, other, paired) for other in others]
     gaps = [rival.objective - best.objective for rival in rivals]
-    near = tuning.SAME_VALLEY * abs(best.objective)
+    near = tuning.SAME_MINIMUM * abs(best.objective)
     gaps = [
         0 if a >= SAME_COMPONENTS and gap <= near else gap
         for a, gap in zip(agreed, gaps, strict=True)
     ]
     return end.model([end.start.objective + gap for gap in (0, *gaps)]), agreed
+
+
+def _squared_gains(
+    block: Entries, lower: Factors, higher: Factors, _: int, loss: Loss
+) -> tuple[Array]:
+    before, after = (loss.value(block.values, block.model(factors)) for factors in (lower, higher))
+    gains = block.weigh(before - after)
+    return ((gains * gains).sum(),)
+
+
+def _comparable(end: Finished, start: Start) -> list[np.ndarray]:
+    """Return the factors of a start of the same problem as a finished one, for comparing."""
+    runner = end.runner
+    blocks = runner.fit.problem_blocks(
+        [asarray(x, runner.setup.problem.like) for x in start.blocks]
+    )
+    return runner.setup.result(blocks, Report([0.0], [0.0], [0.0], 0, False, ""))._comparable()

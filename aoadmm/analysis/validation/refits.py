@@ -1,100 +1,89 @@
 """Fitting a model's own problem again, to some of the slices."""
 
-import warnings
-from collections.abc import Sequence
+import functools
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from aoadmm.analysis.validation.batch import SWEEPS, TOL, Batch
-from aoadmm.analysis.validation.resampling import Factors, in_pairs
-from aoadmm.analysis.validation.result import PASS_MARK
-from aoadmm.backend.arrays import to_numpy
-from aoadmm.fitting.factorize import factorize
-from aoadmm.inputs import chunked, sparse
-from aoadmm.inputs.arithmetic import as_dask
-from aoadmm.inputs.labels import shape_of
-from aoadmm.inputs.matching import take, with_axes_at
-from aoadmm.results.components import on_host, unit_columns
-from aoadmm.results.diagnosis import undiagnosed
+from aoadmm.analysis.validation.resampling import Factors
+from aoadmm.fitting.entry import refit
+from aoadmm.fitting.family import Given, family_of
+from aoadmm.inputs.observed import Observed
+from aoadmm.prox._base import Separable
+from aoadmm.prox._user import as_constraint
+from aoadmm.results.base import Result
 
-
-def cut(array: Any, rows: np.ndarray, axis: int, unlisted: str = "zero") -> Any:
-    """Return some slices of data or of a mask, along an axis that is counted from the end."""
-    if array is None or (axis := axis + len(shape_of(array))) < 0 or shape_of(array)[axis] == 1:
-        return array
-    if chunked.recognises(array):
-        return take(as_dask(array), rows, axis)
-    return take(sparse.as_scipy(array, unlisted) if sparse.backend_of(array) else array, rows, axis)
+# A refit differs little from the model, so an early stop would understate the difference.
+TOL, SWEEPS = 1e-7, 300
 
 
 @dataclass(frozen=True)
 class Refits:
-    """The `Refitter` of a CP model."""
+    """Each method takes a row of flags for each refit, which are true for the slices it keeps."""
 
-    tensor: Any
-    factors: Factors
-    """The model's, in the order and the scale to which its constraints apply."""
-    options: dict[str, Any]
-    """For `factorize`."""
-    batch: Batch
+    model: Result
+    observed: Observed
+    constraints: dict[Any, list[Any]]
     seed: int
 
-    def from_model(self, mode: int, kept: np.ndarray, sweeps: int) -> list[Factors]:
-        if self.batch.suits(mode):
-            return self.batch.from_model(mode, kept, sweeps)
-        return [self._alone(mode, flags, None, sweeps) for flags in kept]
+    @property
+    def terms(self) -> dict[str, Any]:
+        keys = [*range(len(self.observed.shape)), *self.model._more_blocks]
+        fixed = [keys[m] for m in self.model._record.fixed_modes]
+        return {"constraints": self.constraints, "fixed_modes": fixed}
+
+    def from_model(
+        self, mode: int, kept: np.ndarray, sweeps: int, companions: Sequence[int] = ()
+    ) -> list[Factors]:
+        """The ``companions`` are modes that lose a group of slices in each refit too."""
+        fits, lengths, every = [], self.observed.shape, range(len(self.model._record.constraints))
+        for group, flags in enumerate(kept):
+            others = {m: np.arange(lengths[m]) % len(kept) != group for m in companions}
+            fits.append(self.fit({mode: flags} | others, every, 0, n_iter_max=sweeps, tol=TOL))
+        return fits
 
     def afresh(self, mode: int, kept: np.ndarray) -> list[Factors]:
-        """Fit each split's halves, from none of the model's factors but those that were fixed."""
-        units, modes = (
-            unit_columns(self.factors)[1],
-            [m for m in range(len(self.factors)) if m != mode],
+        """Fit each split's halves, from none of the model's blocks but those that were fixed."""
+        return [self.half(mode, flags, number) for number, flags in enumerate(kept)]
+
+    def half(self, mode: int, kept: np.ndarray, number: int) -> Factors:
+        sweeps = family_of(self.model).n_iter_max
+        return self.fit({mode: kept}, self.model._record.fixed_modes, number, n_iter_max=sweeps, tol=TOL)
+
+    def by_rows(self, mode: int) -> bool:
+        """Say whether no constraint ties a mode's rows together, or tells them apart."""
+        alone = Separable.ENTRIES, Separable.ROWS
+        terms = map(as_constraint, self.constraints[mode])
+        return all(term.uniform and term.separable in alone for term in terms)
+
+    def fit(
+        self, kept: dict[int, np.ndarray], known: Collection[int], number: int, **options: Any
+    ) -> Factors:
+        """Fit the ``kept`` rows of some modes, from the model's ``known`` blocks."""
+        model, observed, shortened = self.model, self.observed, dict[int, np.ndarray]()
+        start, family = model._as_fitted(next(iter(kept))), family_of(self.model)
+        for mode, flags in kept.items():
+            wide = not model._has_components and flags.sum() < start[mode].shape[1]
+            observed, own = observed.without(mode, flags, self.by_rows(mode) and not wide)
+            shortened |= own
+        cut_down = (
+            x[shortened.get(m, slice(None))] if m in known else None for m, x in enumerate(start)
         )
-
-        def agree(fits: list[Factors]) -> bool:
-            return bool(in_pairs(fits, units, modes)[0].min() >= PASS_MARK)
-
-        found = (
-            self.batch.afresh(mode, kept, agree) if self.batch.suits(mode) else [None] * len(kept)
+        init = Given(cut_down) if known else "auto"
+        rng = np.random.default_rng([self.seed, 5, number])
+        found = refit(
+            family, observed, model.rank, init=init, random_state=rng, **self.terms | options
         )
-        return [found[n] or self._alone(mode, flags, n, SWEEPS) for n, flags in enumerate(kept)]
+        factors = found._comparable()
+        for mode, flags in shortened.items():
+            factors[mode], short = np.zeros_like(start[mode]), factors[mode]
+            factors[mode][flags] = short
+        return [f * kept[m][:, None] if m in kept else f for m, f in enumerate(factors)]
 
-    def _without(self, mode: int, kept: np.ndarray) -> tuple[Any, dict[str, Any], np.ndarray]:
-        """Return the tensor, its mask and weights, and which slices it still has.
 
-        Hiding slices leaves a constraint that ties the rows together as it is. But it would take a
-        visit to each zero of a sparse tensor, so there they are cut out.
-        """
-        order, rows = len(self.factors), np.flatnonzero(kept)
-        extras = {name: self.options[name] for name in ("mask", "entry_weights")}
-        if not any(sparse.backend_of(array) for array in (self.tensor, *extras.values())):
-            flags = with_axes_at(kept, [mode], order)
-            name = "entry_weights" if extras["mask"] is not None else "mask"
-            if (given := extras[name]) is not None:
-                flags = (as_dask if chunked.recognises(given) else to_numpy)(given) * flags
-            return self.tensor, extras | {name: flags}, np.arange(len(kept))
-
-        extras = {name: cut(extra, rows, mode - order) for name, extra in extras.items()}
-        return cut(self.tensor, rows, mode - order, self.options["unlisted"]), extras, rows
-
-    def _alone(self, mode: int, kept: np.ndarray, number: int | None, sweeps: int) -> Factors:
-        """Fit one part by `factorize`: from the model, or with a search of this ``number``."""
-        tensor, extras, rows = self._without(mode, kept)
-        options, fixed = self.options | extras, self.options["fixed_modes"]
-        start: Sequence[Any] = [f[rows] if m == mode else f for m, f in enumerate(self.factors)]
-        if number is None:
-            options |= {"init": (None, start), "tol": 10 * TOL}
-        elif fixed:
-            options["init"] = None, [f if m in fixed else None for m, f in enumerate(start)]
-        rng = np.random.default_rng([self.seed, 5, number or 0])
-        with undiagnosed(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # of the slices that are hidden on purpose
-            rank = self.factors[0].shape[1]
-            model = factorize(tensor, rank, n_iter_max=sweeps, random_state=rng, **options)
-        factors = list(map(on_host, model.factors))
-        whole = np.zeros_like(self.factors[mode])
-        whole[rows] = factors[mode]
-        factors[mode] = whole * kept[:, None]
-        return factors
+@functools.singledispatch
+def refits_of(model: Result, observed: Observed, constraints: Any, seed: int) -> Refits:
+    """A kind of model with a quicker way registers its own."""
+    return Refits(model, observed, constraints, seed)

@@ -5,8 +5,7 @@ Harshman and De Sarbo (1984), "An application of PARAFAC to a small sample probl
 models".
 """
 
-from collections.abc import Sequence
-from typing import Protocol
+import itertools
 
 import numpy as np
 
@@ -24,14 +23,6 @@ SETTLED_SWEEPS, UNSETTLED_SWEEPS = 200, 25
 
 
 Factors = list[np.ndarray]
-
-
-class Refitter(Protocol):
-    """Each method takes a row of flags for each refit, which are true for the slices it keeps."""
-
-    def from_model(self, mode: int, kept: np.ndarray, sweeps: int) -> list[Factors]: ...
-
-    def afresh(self, mode: int, kept: np.ndarray) -> list[Factors]: ...
 
 
 def _determinacy(scores: np.ndarray) -> float:
@@ -62,25 +53,35 @@ def splits_of(scores: np.ndarray, seen: np.ndarray, rng: np.random.Generator) ->
     return splits[merits >= FAIR * merits.max()][:SPLITS]
 
 
-def split_half(
-    refits: Refitter, units: Factors, mode: int, splits: np.ndarray, own: Sequence[int] = ()
-) -> tuple[np.ndarray, tuple[tuple[Factors, Factors], ...]]:
-    """Return each component's least congruence, and each split's halves in the model's order.
-
-    The modes in ``own`` belong to the slices, as ``mode`` does, so the halves do not share them.
-    """
-    modes = [m for m in range(len(units)) if m not in (mode, *own)]
-    return in_pairs(refits.afresh(mode, splits.reshape(-1, splits.shape[2])), units, modes)
+def stratified_splits(scores: np.ndarray, seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Halve each group of slices that the same arrays have, so that no half lacks one."""
+    if len(seen) == 1:
+        return splits_of(scores, seen[0], rng)
+    splits = np.zeros((SPLITS, 2, seen.shape[1]), bool)
+    for kind in np.unique(seen[:, seen.any(0)], axis=1).T:
+        group = (kind == seen.T).all(1)
+        found = splits_of(scores * scores[group].any(0), group, rng)
+        for number, split in enumerate(splits):
+            halves, counts = found[number % len(found)], split[:, seen[kind].any(0)].sum(1)
+            order = np.argsort(-halves.sum(1))  # the larger half goes where there are fewer
+            split |= halves[order if counts[0] <= counts[1] else order[::-1]]
+    return np.unique(splits, axis=0)
 
 
 def in_pairs(
-    fits: list[Factors], units: Factors, modes: list[int]
+    fits: list[Factors], units: Factors, modes: list[int], paired: bool = True
 ) -> tuple[np.ndarray, tuple[tuple[Factors, Factors], ...]]:
-    """Do as `split_half`, for the fits of each split's two halves in turn."""
-    halves = [aligned_to(units, factors, modes) for factors in fits]
+    """Return each column's least congruence on ``modes``, and the halves in the model's order.
+
+    ``fits`` has each split's two halves in turn.
+    """
+    halves = [aligned_to(units, factors, modes, paired) for factors in fits]
     pairs = tuple(zip(halves[::2], halves[1::2], strict=True))
-    cosines = [abs((a[m].conj() * b[m]).sum(0)) for a, b in pairs for m in modes]
-    return np.minimum(np.min(cosines, axis=0), 1), pairs
+    least = np.ones(max(units[m].shape[1] for m in modes))
+    for (a, b), m in itertools.product(pairs, modes):
+        cosines = abs((a[m].conj() * b[m]).sum(0))
+        least[: len(cosines)] = np.minimum(least[: len(cosines)], cosines)
+    return least, pairs
 
 
 def _widening(count: int) -> float:
@@ -93,20 +94,14 @@ def _widening(count: int) -> float:
     return float(stdtrit(count - 1, ndtr(2))) / 2
 
 
-def jackknife(
-    refits: Refitter,
-    units: Factors,
-    mode: int,
-    seen: np.ndarray,
-    settled: bool,
-    own: Sequence[int] = (),
-) -> Factors:
-    """Return the standard errors of ``units``, which hold for every mode but the one resampled."""
+def groups_of(seen: np.ndarray) -> np.ndarray:
+    """Return a row of flags for each of the jackknife's refits, true for the slices it keeps."""
     count = min(GROUPS, int(seen.sum()))
-    groups = np.where(seen, (seen.cumsum() - 1) % count, -1)
-    kept = seen & (groups != np.arange(count)[:, None])
-    modes = [m for m in range(len(units)) if m not in (mode, *own)]
-    found = refits.from_model(mode, kept, SETTLED_SWEEPS if settled else UNSETTLED_SWEEPS)
-    fits = [aligned_to(units, factors, modes) for factors in found]
-    spreads = (np.sqrt((count - 1) * np.var(each, axis=0)) for each in zip(*fits, strict=True))
-    return [_widening(count) * spread for spread in spreads]
+    return seen & (np.where(seen, (seen.cumsum() - 1) % count, -1) != np.arange(count)[:, None])
+
+
+def jackknife(found: list[Factors], units: Factors, modes: list[int], paired: bool) -> Factors:
+    """Return the standard errors of ``units``, which hold on ``modes``, from the refits."""
+    fits = [aligned_to(units, factors, modes, paired) for factors in found]
+    spreads = (np.sqrt((len(fits) - 1) * np.var(each, axis=0)) for each in zip(*fits, strict=True))
+    return [_widening(len(fits)) * spread for spread in spreads]

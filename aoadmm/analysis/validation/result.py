@@ -1,5 +1,6 @@
 """What `validate` found."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from aoadmm._support.words import counted, listing
 from aoadmm.analysis.validation import slices
+from aoadmm.fitting.family import family_of
 from aoadmm.inputs.labels import labels_of
 from aoadmm.results.description import mode_name
 
@@ -15,23 +17,35 @@ PASS_MARK = 0.95
 FEW_SLICES = 12
 
 
+def shared_modes(model: Any, resampled: Sequence[int]) -> list[int]:
+    """Return the modes that refits to other slices of the ``resampled`` ones have in common."""
+    owned = [m for mode in resampled for m in family_of(model).owned.get(mode, ())]
+    return [m for m in range(len(model.factors)) if m not in (*resampled, *owned)]
+
+
+def only_fixed_modes(model: Any, mode: int) -> bool:
+    return set(shared_modes(model, [mode])) <= set(model._record.fixed_modes)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
     """The checks of a model. It prints as its `verdict`.
 
     Attributes
     ----------
-    model : Factorization
+    model : a fitted model
     mode : int
         The mode whose slices were resampled.
     split_half : array, shape (rank,)
         For each component of ``model``, the least congruence between independent halves, over all
-        splits and all other modes. A component passes at 0.95.
+        splits and all other modes. A component passes at 0.95. Where a model's columns can be
+        mixed, the halves' spans are compared, along each column of ``model``. It is 0 if all the
+        other modes were fixed, as nothing is then checked.
     halves : tuple of pairs
         For each split, the factors of its two halves: unit columns in the order of ``model``. A
         half's factor of ``mode`` is 0 for the slices of the other half.
     leverage : array
-        For each slice, its say in the model, from 0 to 1. The sum is the rank.
+        For each slice, its influence on the model, from 0 to 1. The sum is the rank.
     residuals : array
         For each slice, the sum of its squared residuals over the observed entries.
     outliers : array of int
@@ -70,22 +84,22 @@ class Validation:
         model: Any,
         mode: int,
         scores: np.ndarray,
-        misfit: slices.Misfit,
+        misfits: Mapping[str, slices.Misfit],
         congruence: np.ndarray,
         halves: Any,
         errors: Any,
     ) -> "Validation":
-        """Find the outliers, from the factor of ``mode`` and the misfit of its slices."""
+        """Find the outliers. Residuals are judged array by array, as each has its own noise."""
         leverage = slices.leverage_of(scores)
-        poor, strong = slices.poorly_fitted(misfit), slices.influential(leverage)
-        outliers = np.flatnonzero(poor | strong)
-        reasons = tuple(
-            " and ".join(["large residual"] * int(poor[i]) + ["high leverage"] * int(strong[i]))
-            for i in outliers
-        )
-        return cls(
-            model, mode, congruence, halves, leverage, misfit.squares, outliers, reasons, errors
-        )
+        flags = {
+            f"large residual in {name}" if name else "large residual": slices.poorly_fitted(own)
+            for name, own in misfits.items()
+        }
+        flags["high leverage"] = slices.influential(leverage)
+        outliers = np.flatnonzero(np.any(list(flags.values()), axis=0))
+        reasons = tuple(" and ".join(why for why, own in flags.items() if own[i]) for i in outliers)
+        squares = np.sum([own.squares for own in misfits.values()], axis=0)
+        return cls(model, mode, congruence, halves, leverage, squares, outliers, reasons, errors)
 
     @property
     def passed(self) -> bool:
@@ -112,7 +126,12 @@ class Validation:
             f"least congruence {np.floor(1000 * least) / 1000:.3f} in "
             f"{counted(len(self.halves), 'split')}; {PASS_MARK} passes"
         )
-        if self.passed:
+        if only_fixed_modes(self.model, self.mode):
+            text = (
+                "Split-half analysis cannot check this model: the halves share only factors that "
+                "were fixed, on which they agree whatever the data."
+            )
+        elif self.passed:
             text = (
                 "The model passes split-half analysis: independent halves of the data give the "
                 f"same components ({figures})."

@@ -1,15 +1,20 @@
 """How each slice stands to a model: its residual, its leverage, and whether it is an outlier."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import abs2, astype, real_dtype_name
+from aoadmm.backend.arrays import abs2, asarray, astype, real_dtype_name
+from aoadmm.fitting.family import family_of
+from aoadmm.inputs.observed import computing_on
+from aoadmm.results.base import Result
 from aoadmm.results.components import on_host, unit_columns
+from aoadmm.solver.linear import Linear
 from aoadmm.tensors.base import Entries, Tensor
-from aoadmm.tensors.products import Factors, gram, others, product
+from aoadmm.tensors.products import Factors, Memo
 
 # A residual stands out at this many times the usual one, if that is also so many robust standard
 # deviations of its logarithm. Lower values catch milder faults, and flag more sound slices.
@@ -45,12 +50,38 @@ def slice_sums(block: Entries, factors: Factors, mode: int) -> tuple[Array, ...]
     return tuple(block.row_sums(term, mode) for term in terms)
 
 
-def misfit_by_slice(tensor: Tensor, factors: Factors, mode: int) -> Misfit:
-    squares, fitted, counts = map(on_host, tensor.total(slice_sums, [factors], mode))
+def _linear(model: Result, tensor: Tensor, blocks: Sequence[np.ndarray]) -> Linear:
+    return family_of(model).model(tensor, [block.shape for block in blocks])
+
+
+def model_by_row(
+    model: Result, tensor: Tensor, blocks: Sequence[np.ndarray], mode: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the squares and the sum of each whole slice of a model, without a pass."""
+    with computing_on("numpy"):
+        linear, stacks = _linear(model, tensor, blocks), [block[None] for block in blocks]
+        if not linear.multilinear:  # only a pass tells
+            dense = np.moveaxis(on_host(model.to_tensor()), mode, 0).reshape(len(blocks[mode]), -1)  # type: ignore[attr-defined]
+            return abs2(dense).sum(1), dense.sum(1)
+        bent = linear.shared_gram(stacks, mode, Memo(), 1.0).times(stacks[mode])[0]
+        sums = linear.design_sums(stacks, mode)[0] * blocks[mode]
+    return (bent * blocks[mode].conj()).sum(1).real, sums.sum(1)
+
+
+def misfit_by_slice(
+    model: Result, tensor: Tensor, mode: int, rows: np.ndarray | None = None
+) -> Misfit:
+    """Measure a model of one array, with any ``rows`` in place of the mode's factor."""
+    blocks = model._blocks(mode)
+    blocks[mode] = blocks[mode] if rows is None else on_host(rows)
+    if tensor.implicit_zeros and not _linear(model, tensor, blocks).multilinear:
+        tensor = tensor.with_zeros_listed("this model must visit every zero")
+    stacks = [asarray(block[None], tensor.like) for block in blocks]
+    found = _linear(model, tensor, blocks).totals(slice_sums, [stacks], mode)
+    squares, fitted, counts = (on_host(each)[0] for each in found)
     if tensor.implicit_zeros:  # there, the residual is the model
-        host = list(map(on_host, factors))
-        every = ((host[mode] @ product(map(gram, others(host, mode)))) * host[mode].conj()).sum(1)
-        squares, fitted = squares + np.maximum(every.real - fitted, 0), every.real
+        every = model_by_row(model, tensor, blocks, mode)[0]
+        squares, fitted = squares + np.maximum(every - fitted, 0), every
         counts[:] = math.prod(tensor.shape) / len(counts)
     return Misfit(squares, fitted, counts)
 

@@ -1,36 +1,33 @@
-"""Checking a fitted model against its data."""
+"""Checking a fitted model of any kind against its data."""
 
-import functools
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from aoadmm._support.caller import warn_caller
-from aoadmm.analysis.validation import slices
-from aoadmm.analysis.validation.batch import Batch
-from aoadmm.analysis.validation.refits import Refits
-from aoadmm.analysis.validation.resampling import jackknife, split_half, splits_of
-from aoadmm.analysis.validation.result import PASS_MARK, Validation
-from aoadmm.backend import using
-from aoadmm.backend.arrays import asarray, eps
+from aoadmm.analysis.comparison import unit_columns_of
+from aoadmm.analysis.validation.data import fitted_data
+from aoadmm.analysis.validation.refits import Refits, refits_of
+from aoadmm.analysis.validation.resampling import (
+    SETTLED_SWEEPS,
+    UNSETTLED_SWEEPS,
+    groups_of,
+    in_pairs,
+    jackknife,
+    stratified_splits,
+)
+from aoadmm.analysis.validation.result import PASS_MARK, Validation, only_fixed_modes, shared_modes
 from aoadmm.backend.control import begin_fit
-from aoadmm.fitting.setup import set_up
-from aoadmm.fitting.transform import as_fitted, present
+from aoadmm.fitting.family import family_of
+from aoadmm.fitting.new_slices import present
+from aoadmm.fitting.terms import terms_by_block
 from aoadmm.inputs import arguments
-from aoadmm.inputs.data import Data, backend_of, read_data
-from aoadmm.inputs.labels import Labelled, aligned, describe_mode, shape_of, unwrap
-from aoadmm.inputs.replay import as_it_was_fitted
-from aoadmm.inputs.steps import steps_of
-from aoadmm.losses._base import as_loss
-from aoadmm.results.base import why_not
-from aoadmm.results.components import on_host, unit_columns
+from aoadmm.inputs.labels import describe_mode
+from aoadmm.inputs.observed import computing_on
+from aoadmm.results.base import Result, why_not
 from aoadmm.results.diagnosis import undiagnosed
-from aoadmm.results.factorization import Factorization
-from aoadmm.solver.options import Solver
 
 FEWEST_SLICES = 4
-# Data on which the model's error differs from its report's by this share is not the fitted data.
-OTHER_DATA = 0.02
 
 
 def check_enough(count: int, where: str) -> None:
@@ -41,87 +38,61 @@ def check_enough(count: int, where: str) -> None:
         )
 
 
-def _in_double(tensor: Any) -> Any:
-    """In double precision, which costs a CPU little, a refit knows its loss without a pass."""
-    if type(tensor) is np.ndarray and tensor.dtype.kind in "fc":
-        return tensor.astype(np.promote_types(tensor.dtype, np.float64), copy=False)
-    return tensor
+def _constraints(model: Result, given: Any) -> dict[Any, list[Any]]:
+    """Return each block's, by its number or its name."""
+    keys = [*[None] * len(model.factors), *model._more_blocks]
+    if given is None:
+        listed = [[present(x, "validate") for x in terms] for terms in model._record.constraints]
+    else:
+        listed = terms_by_block(given, model.mode_names, keys, family_of(model).shared_terms)
+    return {key or m: terms for m, (key, terms) in enumerate(zip(keys, listed, strict=True))}
 
 
-def _measured(
-    model: Factorization, source: Labelled, mode: int, options: dict[str, Any]
-) -> tuple[Data, slices.Misfit, float]:
-    """Return the data's layout, each slice's misfit, and the relative error."""
-    data = read_data(source, options["mask"], options["entry_weights"], options["unlisted"])
-    if not 0 < data.summary.squares < np.inf:
-        raise ValueError("the data is all zeros, or too large or small to square; rescale it")
-    factors = [asarray(factor, data.tensor.like) for factor in as_fitted(model, mode)]
-    misfit = slices.misfit_by_slice(data.tensor, factors, mode)
-    return data, misfit, float(np.sqrt(misfit.squares.sum() / data.summary.squares))
+def _resampled(refits: Refits, first: int | None, spared: Collection[int]) -> list[int]:
+    """Choose modes to resample: ``first``, and one for each array that is not reached yet."""
+    observed, chosen = refits.observed, [] if first is None else [first]
+    owned = {m for modes in family_of(refits.model).owned.values() for m in modes}
+
+    def divisible(mode: int) -> bool:
+        counts = (observed.counts(mode) > 0).sum(1)
+        return bool(counts[counts > 0].min() > min(len(observed.arrays), 2))
+
+    def merit(mode: int) -> tuple[Any, ...]:
+        return min(observed.shape[mode], 10), refits.by_rows(mode), observed.shape[mode]
+
+    for own in observed.arrays.values():
+        able = [m for m in own.modes if m not in {*spared, *owned} and divisible(m)]
+        if able and not set(own.modes) & set(chosen):
+            chosen.append(max(able, key=merit))
+    return chosen
 
 
-def _is_as_reported(model: Any, error: float) -> bool:
-    reported = model.report.errors[-1]
-    return abs(error - reported) <= OTHER_DATA * reported + 10 * eps(model._like) ** 0.5
-
-
-def warn_of_other_data(model: Any, error: float) -> None:
-    if not _is_as_reported(model, error):
-        warn_caller(
-            f"the model's relative error is {error:.3g} on this data, but was "
-            f"{model.report.errors[-1]:.3g} in its fit; validate needs the data that was fitted, "
-            "and for a model from a file also the fit's mask and entry_weights"
+def _standard_errors(refits: Refits, mode: int, passed: bool) -> list[Any]:
+    """A slice's own scores do not feel the loss of other slices, so other modes are resampled."""
+    model, errors = refits.model, dict[int, np.ndarray]()
+    normal: Any = model.normalized() if hasattr(model, "normalized") else None
+    units, chosen = (
+        unit_columns_of((model if normal is None else normal)._comparable()),
+        _resampled(refits, mode, ()),
+    )
+    while chosen:
+        kept, shared = (
+            groups_of(refits.observed.counts(chosen[0]).sum(0) > 0),
+            shared_modes(model, chosen),
         )
-
-
-def _fitted_data(
-    model: Factorization, given: Any, mode: int, options: dict[str, Any]
-) -> tuple[Labelled, Data, slices.Misfit, float]:
-    """Find the data as the fit saw it. A bare array may be raw or prepared; the error tells."""
-    fitted = Labelled(model, model.mode_names, model.labels, options["unlisted"])
-    bare = model.steps and not steps_of(unwrap(given))
-    same = sorted(shape_of(unwrap(given).tensor)) == sorted(model.shape)
-    attempts = []
-    for steps in [model.steps, ()] if bare and same else [model.steps]:
-        source = as_it_was_fitted(fitted, steps, given, "data")
-        source = Labelled(_in_double(source.tensor), source.mode_names, source.labels)
-        with using(backend_of(source.tensor)):
-            attempts.append((source, *_measured(model, source, mode, options)))
-        if _is_as_reported(model, attempts[-1][3]):
-            return attempts[-1]
-    warn_of_other_data(model, attempts[0][3])
-    return attempts[0]
-
-
-def terms_of(model: Any, constraints: Any, loss: Any) -> dict[str, Any]:
-    if constraints is None:
-        listed = enumerate(model.constraints)
-        constraints = {m: [present(term, "validate") for term in terms] for m, terms in listed}
-    by_mode = arguments.constraints_by_mode(constraints, len(model.shape), model.mode_names)
-    return {
-        "constraints": dict(enumerate(by_mode)),
-        "loss": present(model.loss, "validate") if loss is None else as_loss(loss),
-        "fixed_modes": model._origin.fixed_modes,
-    }
-
-
-def _seen(data: Data, mode: int) -> np.ndarray:
-    return data.counts[mode] > 0 if data.counts else np.ones(data.tensor.shape[mode], bool)
-
-
-def _standard_errors(
-    model: Factorization, refits: Refits, data: Data, mode: int, passed: bool
-) -> tuple[np.ndarray, ...]:
-    """A slice's own scores do not feel the loss of other slices, so another mode is resampled."""
-    units = list(map(on_host, model.normalized().factors))
-    errors = jackknife(refits, units, mode, _seen(data, mode), passed)
-    rest = [m for m in range(len(units)) if m != mode]
-    plans, shape = refits.batch.problem.plan.modes, model.shape
-    other = max(rest, key=lambda m: (min(shape[m], 10), plans[m].by_rows, shape[m]))
-    if _seen(data, other).sum() < 2:
-        raise ValueError("validation needs slices that have more than one entry")
-    errors[mode] = jackknife(refits, units, other, _seen(data, other), passed)[mode]
-    return tuple(errors)
+        sweeps = SETTLED_SWEEPS if passed else UNSETTLED_SWEEPS
+        fits = refits.from_model(chosen[0], kept, sweeps, chosen[1:])
+        found = jackknife(fits, units, shared, model._has_components)
+        errors = {m: found[m] for m in shared} | errors
+        if not (left := [m for m in range(len(units)) if m not in errors]):
+            sizes = (
+                (np.linalg.norm(f, axis=0) for f in normal._stacked())
+                if normal is not None
+                else [1] * len(units)
+            )
+            return model._as_factors([errors[m] * size for m, size in enumerate(sizes)])
+        chosen = _resampled(refits, None, left[:1])
+    raise ValueError("validation needs another mode with several slices, besides the samples")
 
 
 def validate(
@@ -142,7 +113,7 @@ def validate(
 
     Parameters
     ----------
-    model : Factorization
+    model : a fitted model of any kind
     data : array
         What the model was fitted to. If that came from `prepare`, the raw data will do too.
     mode : int or str
@@ -169,51 +140,38 @@ def validate(
     >>> checks.passed, checks.outliers
     (True, array([7]))
     """
-    given = {"mask": mask, "entry_weights": entry_weights, "constraints": constraints, "loss": loss}
-    return validate_model(model, data, mode, arguments.seed_of(random_state), **given)
-
-
-@functools.singledispatch
-def validate_model(model: Any, data: Any, mode: int | str, seed: int, **given: Any) -> Validation:
-    """Serve `validate`. Each kind of model that has components registers its own."""
-    raise TypeError(why_not(model, "validate"))
-
-
-@validate_model.register
-def _(
-    model: Factorization,
-    data: Any,
-    mode: int | str,
-    seed: int,
-    *,
-    mask: Any,
-    entry_weights: Any,
-    constraints: Any,
-    loss: Any,
-) -> Validation:
-    mode = model._mode(mode, "validate")
-    check_enough(model.shape[mode], where := describe_mode(mode, model.mode_names))
-    terms, origin = terms_of(model, constraints, loss), model._origin
-    frame = Labelled(np.broadcast_to(0.0, model.shape), model.mode_names, model.labels)
-    hiding = {
-        "mask": aligned(origin.mask if mask is None else mask, frame, "mask"),
-        "entry_weights": aligned(
-            origin.entry_weights if entry_weights is None else entry_weights, frame, "entry_weights"
-        ),
-        "unlisted": model._unlisted_in(unwrap(data), None),
-    }
+    if not isinstance(model, Result):
+        raise TypeError(why_not(model, "validate"))
+    seed, number = arguments.seed_of(random_state), model._mode(mode, "validate")
+    family, where = family_of(model), describe_mode(number, model.mode_names)
+    if family.owned and number not in family.owned:
+        own = describe_mode(next(iter(family.owned)), model.mode_names)
+        raise ValueError(
+            f"{family.title} is validated across its slices, {own}, but got mode={mode!r}: "
+            "half of the rows or of the columns would have other profiles"
+        )
+    if not (shared := shared_modes(model, [number])):
+        raise ValueError(f"halves of {where} share no other mode on which to compare them")
+    check_enough(len(model._factor(number)), where)
+    terms = _constraints(model, constraints)
     begin_fit()
-    with np.errstate(all="ignore"):
-        source, layout, misfit, error = _fitted_data(model, data, mode, hiding)
-    check_enough(int(_seen(layout, mode).sum()), where)
-    factors, units = as_fitted(model, mode), unit_columns(model.factors)[1]
-    with using(backend_of(source.tensor)), np.errstate(all="ignore"), undiagnosed():
-        rank, start = model.rank, (None, factors)
-        setup = set_up(source, layout, rank, init=start, solver=Solver(), **terms)
-        terms["constraints"] = dict(enumerate(map(list, setup.constraints)))
-        batch = Batch(setup, seed, error**2)
-        refits = Refits(source.tensor, factors, terms | hiding, batch, seed)
-        splits = splits_of(units[mode], _seen(layout, mode), np.random.default_rng([seed, 4]))
-        congruence, halves = split_half(refits, units, mode, splits)
-        errors = _standard_errors(model, refits, layout, mode, congruence.min() >= PASS_MARK)
-    return Validation._of(model, mode, units[mode], misfit, congruence, halves, errors)
+    given = {"mask": mask, "entry_weights": entry_weights, "loss": loss}
+    observed, misfits = fitted_data(model, data, number, given)
+    for name, misfit in misfits.items():
+        within = f"{observed.describe(number)} in block {name!r}" if name else where
+        check_enough(int((misfit.counts > 0).sum()), within)
+
+    units, used = unit_columns_of(model._comparable()), [f.any(0) for f in model._stacked()]
+    scores, rng = unit_columns_of(model._stacked())[number], np.random.default_rng([seed, 4])
+    splits = stratified_splits(scores, observed.counts(number) > 0, rng)
+    with computing_on(observed.backend), undiagnosed():
+        refits = refits_of(model, observed, terms, seed)
+        fits = refits.afresh(number, splits.reshape(-1, splits.shape[2]))
+        congruence, pairs = in_pairs(fits, units, shared, model._has_components)
+        errors = _standard_errors(refits, number, congruence.min() >= PASS_MARK)
+    if only_fixed_modes(model, number):
+        congruence = 0 * congruence
+    halves = tuple(
+        tuple([f * x for f, x in zip(own, used, strict=True)] for own in p) for p in pairs
+    )
+    return Validation._of(model, number, scores, misfits, congruence, halves, tuple(errors))

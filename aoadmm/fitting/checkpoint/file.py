@@ -13,7 +13,7 @@ import time
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -23,8 +23,8 @@ import numpy as np
 from aoadmm._support.files import atomic_write
 from aoadmm._support.memory import check_memory
 from aoadmm.fitting.checkpoint import format_1, schema
-from aoadmm.fitting.checkpoint.identity import described, same_data
-from aoadmm.fitting.task import Task
+from aoadmm.fitting.checkpoint.identity import Identity, described, same_data
+from aoadmm.results.base import first_kind
 from aoadmm.solver.fit import Fit
 
 FORMAT, VERSION = "aoadmm checkpoint", 2
@@ -44,7 +44,12 @@ class Checkpoint:
     """One call's file. ``seed`` is the file's if it exists."""
 
     def __init__(
-        self, path: Any, task: Task[Any], seed: int, n_iter_max: int, **options: Any
+        self,
+        path: Any,
+        identity: Callable[[], Identity],
+        seed: int,
+        n_iter_max: int,
+        **options: Any,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, but got {path!r}")
@@ -55,7 +60,7 @@ class Checkpoint:
             raise FileNotFoundError(f"the folder of checkpoint {self.path} does not exist")
         if not os.access(self.path.parent, os.W_OK):
             raise PermissionError(f"the folder of checkpoint {self.path} cannot be written to")
-        settings, sketches, self.eps = task.identity()
+        settings, sketches, self.eps = identity()
         self.settings, self.seed = described(settings | options), seed
         self.sketches = {f"sketch_{n}" if n else "sketch": x for n, x in enumerate(sketches)}
         self._stored: tuple[dict[str, Any], dict[str, np.ndarray]] | None = None
@@ -91,7 +96,7 @@ class Checkpoint:
             raise _Refusal(f"has format version {header['version']}, from a newer aoadmm")
         stored = header["settings"]
         if stored.get("model") != self.settings.get("model"):
-            raise _Refusal(f"comes from another kind of model, {stored.get('model', 'cp')}")
+            raise _Refusal(f"comes from another kind of model, {stored.get('model', first_kind())}")
         if changed := [name for name in stored if stored[name] != self.settings.get(name)]:
             raise _Refusal(f"comes from other data or settings: it differs in {', '.join(changed)}")
         if not all(same_data(archive[name], x, self.eps) for name, x in self.sketches.items()):

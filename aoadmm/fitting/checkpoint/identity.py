@@ -5,7 +5,8 @@ import functools
 import hashlib
 import numbers
 import types
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,3 +82,14 @@ def same_data(stored: np.ndarray, sketch: np.ndarray, eps: float) -> bool:
         return False
     size = np.abs(sketch).max(axis=(1, 2), keepdims=True)
     return bool((np.abs(stored - sketch) <= max(300 * eps, 1e-11) * size).all())
+
+
+class Identity(NamedTuple):
+    """What tells one problem's checkpoint from another's."""
+
+    settings: dict[str, Any]
+    """What decides the course of a fit, by argument. The first kind has no ``"model"``."""
+    sketches: Sequence[np.ndarray]
+    """A `sketch_of` for each array of data."""
+    eps: float
+    """The rounding error of a matrix product, within which sketches agree."""

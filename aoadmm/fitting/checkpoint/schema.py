@@ -33,11 +33,11 @@ _ARRAYS = {
     "last_objective": "latest",
     "rises": "rises",
     "momentum": "momentum",
-    "rho_multiple": "stiffness",
+    "rho_multiple": "rho_multiplier",
     "damping": "damping",
     "tracked_loss": "point_loss",
-    "measured_loss": "anchor",
-    "stopping": "watch",
+    "measured_loss": "measured_loss",
+    "stopping": "rule_state",
 }
 """Where each key's arrays are in the loop's state."""
 _FACTS = {

@@ -62,13 +62,13 @@ class Reader:
         if not holds:
             raise ValueError(fault)
 
-    def _numbers(self, name: str, ndim: int) -> np.ndarray:
+    def _numbers(self, name: str, ndim: int | None) -> np.ndarray:
         array = self.arrays[name]
-        sound = array.dtype.kind in "fc" and array.ndim == ndim and array.size
+        sound = array.dtype.kind in "fc" and ndim in (None, array.ndim) and array.size
         self.check(sound, f"{name} is malformed")
         return array.astype(array.dtype.newbyteorder("="), copy=False)
 
-    def get(self, name: str, ndim: int) -> np.ndarray:
+    def get(self, name: str, ndim: int | None = None) -> np.ndarray:
         """Return finite numbers that were `put`."""
         array = self._numbers(name, ndim)
         self.check(np.isfinite(array).all(), "the factors are not finite")

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from aoadmm.results.base import KINDS
+from aoadmm.results.base import KINDS, first_kind
 from aoadmm.results.saving.archive import FORMAT, VERSION
 from aoadmm.results.saving.contents import Reader
 from aoadmm.results.saving.values import Arrays
@@ -40,7 +40,7 @@ def _read(file: BinaryIO) -> tuple[dict[str, Any], Arrays]:
 
 
 def _build(header: dict[str, Any], arrays: Arrays) -> Any:
-    if (kind := header.get("kind", "cp")) not in KINDS:
+    if (kind := header.get("kind", first_kind())) not in KINDS:
         raise _UnreadableError(f"holds a model of the unknown kind {kind!r}; upgrade aoadmm")
     return KINDS[kind]._loaded(header, Reader(header, arrays))
 

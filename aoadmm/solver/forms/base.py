@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from aoadmm.backend import Array
 from aoadmm.losses import Loss
-from aoadmm.models.base import Blocks
-from aoadmm.models.grams import Gram
 from aoadmm.prox import Constraint
 from aoadmm.solver import rho as rules
 from aoadmm.solver.admm import Control, Duals, Subproblem
+from aoadmm.solver.grams import Gram
+from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.products import Memo
@@ -84,10 +84,6 @@ class Form:
     def positive(self, index: int) -> bool:
         """Say whether a loss that needs a positive model depends on a block."""
         return self.loss.positive
-
-    def opening(self, plan: Plan) -> "Form | None":
-        """Return a cheaper form for the first sweeps, with the same loss, if there is one."""
-        return None
 
     def memory(self, blocks: Blocks) -> Any:
         """Return the nest that the form keeps between updates, as it is at the start."""

@@ -1,25 +1,21 @@
 """Choosing the form that should reach the answer soonest."""
 
-import functools
 import math
 from collections.abc import Callable
 
-from aoadmm._support.memory import check_memory, expect_temporaries, memory_limit
+from aoadmm._support.memory import check_memory, memory_limit
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import eps, is_complex
 from aoadmm.losses import Loss
 from aoadmm.losses._base import defines
-from aoadmm.models.cp import CP
-from aoadmm.models.linear import Linear
 from aoadmm.solver import tuning
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.forms.newton import Curvature, Newton
 from aoadmm.solver.forms.quadratic import Quadratic
 from aoadmm.solver.forms.splitting import Splitting
+from aoadmm.solver.linear import Linear
 from aoadmm.solver.plan import Plan
 from aoadmm.tensors.base import Entries, Tensor
-from aoadmm.tensors.sparse.layout import Sparse, non_zeros_of
-from aoadmm.tensors.sparse.unfolded import Unfolded, unfolded
 from aoadmm.tensors.summary import Summary
 
 
@@ -27,7 +23,7 @@ def item_bytes(like: Array) -> int:
     return (4 if eps(like) > 1e-10 else 8) * (1 + is_complex(like))
 
 
-def _rows_pay(tensor: Tensor, plan: Plan, slowdown: float) -> bool:
+def row_grams_pay(tensor: Tensor, plan: Plan, slowdown: float) -> bool:
     """Say whether a Gram for each row fits, and beats a form with ``slowdown`` times the sweeps."""
     rank, lengths = plan.rank, [tensor.shape[m] for m in plan.free] or [0]
     dense, whole = tensor.stored == math.prod(tensor.shape), isinstance(tensor, Entries)
@@ -40,30 +36,6 @@ def _rows_pay(tensor: Tensor, plan: Plan, slowdown: float) -> bool:
         visits * (4 * unit * rank + tuning.ENTRY_COST) + sum(lengths) * rank * 5 * tuning.ENTRY_COST
     )
     return held <= tuning.MEMORY_SHARE * memory_limit() and rows <= max(plain * slowdown, 1e8)
-
-
-def _times_weights(values: Array, weights: Array) -> Array:
-    return values * weights
-
-
-def choose_form(tensor: Tensor, loss: Loss, plan: Plan, summary: Summary) -> Form:
-    """Return the form for a CP model of a tensor."""
-    if loss._zero_slope is not None and plan.solver.row_wise:
-        tensor = non_zeros_of(tensor, plan.rank)
-    divergence = loss._zero_slope is not None and plan.rank <= tuning.UNFOLDED_RANK
-    if plan.solver.dimension_tree and (loss.is_least_squares or divergence):
-        tensor = unfolded(tensor, plan.rank)
-    if loss.is_least_squares and tensor.complete:
-        return Quadratic(CP(tensor), loss, summary.squares)
-    if tensor.implicit_zeros and loss._zero_slope is None:
-        tensor = tensor.with_zeros_listed(f"the {type(loss).__name__} loss must visit every zero")
-    if isinstance(tensor, Sparse | Unfolded):
-        expect_temporaries(tensor.stored * item_bytes(tensor.like))
-    rows_pay = functools.partial(_rows_pay, tensor, plan)
-    form = form_of(CP(tensor), loss, plan, summary, math.prod(tensor.shape), rows_pay)
-    if isinstance(form, Quadratic) and not summary.binary:
-        return Quadratic(CP(tensor, tensor.map(_times_weights)), loss, None)
-    return form
 
 
 def form_of(
@@ -93,7 +65,8 @@ def form_of(
         if rows_pay(shared if loss.curvature_bound else tuning.DIAGONAL_SLOWDOWN):
             if not loss.is_least_squares:
                 return Newton(model, loss, Curvature.ROWS)
-            return Quadratic(model, loss, summary.squares if summary.binary else None)
+            free = summary.binary and model.multilinear
+            return Quadratic(model, loss, summary.squares if free else None)
         if loss.curvature_bound:
             return Newton(model, loss, Curvature.SHARED, loss.curvature_bound * summary.heaviest)
         if loss.positive or entries is None:

@@ -17,15 +17,12 @@ from aoadmm.backend.stacks import branch, sums, unanimous
 from aoadmm.backend.tracing import quotient
 from aoadmm.losses import Loss
 from aoadmm.losses._base import defines
-from aoadmm.models.base import Blocks
-from aoadmm.models.cp import CP
-from aoadmm.models.grams import ByRow, Diagonal, Gram
-from aoadmm.models.linear import Linear, derivatives
 from aoadmm.solver import tuning
 from aoadmm.solver.admm import Duals, Subproblem
-from aoadmm.solver.forms import multiplicative
 from aoadmm.solver.forms.base import Form, Update, Visit
-from aoadmm.solver.plan import Plan
+from aoadmm.solver.grams import ByRow, Diagonal, Gram
+from aoadmm.solver.linear import Linear, derivatives
+from aoadmm.solver.model import Blocks
 from aoadmm.solver.stacked import prox_at
 from aoadmm.tensors.base import Entries
 from aoadmm.tensors.products import Factors, unpack
@@ -52,13 +49,6 @@ class Newton(Form):
     @property
     def _safe(self) -> bool:
         return self.curvature is Curvature.SHARED or self.loss.majorises
-
-    def opening(self, plan: Plan) -> Form | None:
-        if isinstance(self.model, CP) and multiplicative.applies(
-            self.model.tensor, self.loss, plan
-        ):
-            return multiplicative.Multiplicative(self.model, self.loss)
-        return None
 
     def memory(self, blocks: Blocks) -> Any:
         if self._safe:
@@ -102,7 +92,7 @@ class Newton(Form):
         if (power := self.loss._zero_slope) is None:
             return None
         multiplier = at_least(1 - quotient(slope, self._at_zeros(visit) + tiny(slope)), 1) ** power
-        lag = 1.0 if multiplicative.only_bounds(visit.mode) else tuning.MULTIPLICATIVE_LAG
+        lag = 1.0 if visit.mode.only_bounds else tuning.MULTIPLICATIVE_LAG
         return lag / at_least(multiplier, lag)
 
     def update(self, visit: Visit, memory: Any) -> Update:

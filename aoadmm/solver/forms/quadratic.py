@@ -7,8 +7,8 @@ from aoadmm.backend import Array
 from aoadmm.backend.control import tree
 from aoadmm.backend.stacks import inners
 from aoadmm.losses import Loss
-from aoadmm.models.base import Blocks, Model
 from aoadmm.solver.forms.base import Form, Update, Visit
+from aoadmm.solver.model import Blocks, Model
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.products import Memo
 

@@ -16,11 +16,11 @@ from aoadmm.backend.control import repeat, tree
 from aoadmm.backend.stacks import each_start
 from aoadmm.backend.tracing import power
 from aoadmm.losses import Loss
-from aoadmm.models.base import Blocks
-from aoadmm.models.grams import ByRow, Gram
 from aoadmm.solver import tuning
 from aoadmm.solver.admm import Duals
 from aoadmm.solver.forms.base import Form, Update, Visit
+from aoadmm.solver.grams import ByRow, Gram
+from aoadmm.solver.model import Blocks
 from aoadmm.tensors.products import Factors, unpack
 
 
@@ -66,7 +66,7 @@ class Splitting(Form):
 
     def rho(self, visit: Visit) -> Array:
         rho = visit.memo.of("rho", [], lambda: each_start(self._rho, visit.blocks)[:, None, None])
-        return rho if visit.control.stiffness is None else rho * visit.control.stiffness
+        return rho if visit.control.rho_multiplier is None else rho * visit.control.rho_multiplier
 
     def gram(self, visit: Visit, rho: Array) -> Gram:
         blocks, index, memo = visit.blocks, visit.index, visit.memo

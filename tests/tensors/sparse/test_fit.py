@@ -9,13 +9,14 @@ import scipy.sparse as sp
 import aoadmm
 from aoadmm import losses, prox
 from aoadmm.backend.sparse_formats import Listing
-from aoadmm.solver import tuning
-from aoadmm.solver.forms import choice, multiplicative
-from aoadmm.solver.starts.seeding import seeded_factors
+from aoadmm.models.cp import multiplicative
+from aoadmm.models.cp.seeding import seeded_factors
+from aoadmm.solver.forms import choice
 from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.sparse import filled as sparse_filled
 from aoadmm.tensors.sparse.layout import Sparse, non_zeros_of
 from tests.problems import build, dense_of, error_of, never_rises
+from tests.tuning import tune
 
 RNG = np.random.default_rng(0)
 SHAPE = 7, 11, 6
@@ -84,7 +85,7 @@ def test_every_loss_with_gaps_and_weights(loss, solver):
 
 @pytest.mark.parametrize("loss", ["least_squares", "kl", "huber"])
 def test_bounds_on_the_curvature_where_row_grams_would_not_fit(monkeypatch, loss):
-    monkeypatch.setattr(choice, "_rows_pay", lambda *_: False)
+    monkeypatch.setattr(choice, "row_grams_pay", lambda *_: False)
     assert_same(listed(COUNTS, SEEN), COUNTS, {"unlisted": "missing"}, {"mask": SEEN}, loss=loss)
 
 
@@ -190,8 +191,8 @@ def test_a_tensor_of_zeros_gives_a_model_of_zeros(loss):
 def opening(monkeypatch):
     """Make small problems open with multiplicative updates, and count those."""
     calls, update = [], multiplicative.Multiplicative.update
-    monkeypatch.setattr(tuning, "OPENING_WORK", 1)
-    monkeypatch.setattr(tuning, "OPENING_DENSITY", 1.0)
+    tune(monkeypatch, "OPENING_WORK", 1)
+    tune(monkeypatch, "OPENING_DENSITY", 1.0)
     monkeypatch.setattr(
         multiplicative.Multiplicative, "update", lambda *a: calls.append(1) or update(*a)
     )
@@ -222,7 +223,7 @@ def test_the_opening_descends_and_newton_steps_finish(opening, loss, constraints
 @pytest.mark.parametrize("rows_pay", [True, False])
 def test_newton_steps_leave_a_model_of_zero(monkeypatch, loss, rows_pay):
     """At 0 the curvature is infinite, at the data's zeros and at its counts alike."""
-    monkeypatch.setattr(choice, "_rows_pay", lambda *_: rows_pay)
+    monkeypatch.setattr(choice, "row_grams_pay", lambda *_: rows_pay)
     start = [factor.copy() for factor in START[1]]
     start[0][:3] = start[1][5:8] = 0
     free, zeroed = (

@@ -11,8 +11,8 @@ import aoadmm
 from aoadmm.backend import using
 from aoadmm.backend.arrays import to_numpy
 from aoadmm.backend.control import compiled
-from aoadmm.solver import tuning
-from aoadmm.solver.forms import choice
+from aoadmm.models.cp import forms as choice
+from aoadmm.search import starts as opening
 from aoadmm.tensors.products import Memo
 from aoadmm.tensors.sparse import unfolded as module
 from aoadmm.tensors.sparse.host import count_distinct, numbered
@@ -20,6 +20,7 @@ from aoadmm.tensors.sparse.layout import Sparse
 from aoadmm.tensors.sparse.unfolded import Unfolded, as_matrix, unfolded
 from tests.problems import build
 from tests.tensors.sparse.test_layout import check, passes, problem
+from tests.tuning import tune
 
 SPLITS = [
     ((4, 5, 60), (0, 1), (2,)),
@@ -101,7 +102,7 @@ def counts(monkeypatch):
         return found
 
     monkeypatch.setattr(module, "LEAST_WORK", 0)
-    monkeypatch.setattr(tuning, "OPENING_WORK", 0)
+    tune(monkeypatch, "OPENING_WORK", 0)
     monkeypatch.setattr(choice, "unfolded", checked)
     rng = np.random.default_rng(0)
     factors = [rng.random((n, 3)) ** 2 for n in (7, 8, 9, 10)]
@@ -140,7 +141,7 @@ def test_counts_are_fitted_as_well_as_from_the_truth(counts, n_init):
 
 def test_a_shared_pass_is_a_step_of_expectation_maximisation(monkeypatch, counts):
     for name in ("OVERSHOOT", "OPENING_FLOOR"):
-        monkeypatch.setattr(tuning, name, 0.0)
+        tune(monkeypatch, name, 0.0)
     dense, factors = counts
     a, b, c, d = factors = [f + 0.1 for f in factors]
     model = aoadmm.factorize(coo_array(dense), 3, loss="kl", init=(None, factors), n_iter_max=1)
@@ -159,10 +160,10 @@ def test_a_shared_pass_is_a_step_of_expectation_maximisation(monkeypatch, counts
 
 
 def test_a_costly_fit_of_counts_opens_from_the_best_of_several_starts(monkeypatch, counts):
-    monkeypatch.setattr(tuning, "SEARCH_COST", 0)
+    tune(monkeypatch, "FIELD_COST", 0)
 
     def first_losses(starts):
-        monkeypatch.setattr(tuning, "OPENING_STARTS", starts)
+        monkeypatch.setattr(opening, "OPENED_STARTS", starts)
         fits = (
             aoadmm.factorize(coo_array(counts[0]), 3, loss="kl", n_iter_max=1, random_state=seed)
             for seed in range(5)

@@ -1,1 +1,0 @@
-"""Choosing the rank of a coupled model, and validating one."""

@@ -1,1 +1,0 @@
-"""What `select_rank`, `validate` and the pictures need of a PARAFAC2 model."""

@@ -1,1 +1,0 @@
-"""`factorize_parafac2`, its set-up, and its model's ``transform``."""

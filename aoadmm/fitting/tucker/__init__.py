@@ -1,1 +1,0 @@
-"""`factorize_tucker`, its choice of ranks, and its `transform`."""

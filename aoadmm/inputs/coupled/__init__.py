@@ -1,1 +1,0 @@
-"""The data sets of a coupled fit."""

@@ -1,1 +1,0 @@
-"""Slices of unequal length, and what goes with them, with errors that name the slice."""

@@ -1,0 +1,1 @@
+"""The CP model, of one array or of several that share factors."""

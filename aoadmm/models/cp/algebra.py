@@ -1,0 +1,191 @@
+"""A CP model of a small array by algebra, on the host, for data that the model nearly fits.
+
+The array is cut down to as many directions a mode as the rank. The generalized eigenvectors of two
+mixtures of its slices then give a start, as in Leurgans, Ross and Abel (1993), "A decomposition for
+three-way arrays". Levenberg-Marquardt steps finish it, as their whole matrix is small there.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aoadmm.models.cp import tuning
+from aoadmm.solver.tuning import SAME_MINIMUM
+from aoadmm.tensors.dense import Dense, full_tensor
+from aoadmm.tensors.products import Memo, product
+from aoadmm.tensors.subspaces import leading_vectors, project
+
+Matrices = list[np.ndarray]
+
+
+class Algebraic(NamedTuple):
+    factors: Matrices
+    enough: float
+    """A loss that no model of this rank is expected to beat by more than rounding and noise."""
+
+
+def _truncated(
+    values: np.ndarray, rank: int, rng: np.random.Generator
+) -> tuple[np.ndarray, Matrices]:
+    """Return the coordinates in each mode's leading directions, and those."""
+    bases = []
+    for axis, length in enumerate(values.shape):
+        bases.append(leading_vectors(values, axis, min(length, rank), rng))
+        values = project(values, bases[-1], axis)
+    return values, bases
+
+
+def _rank_one(terms: np.ndarray) -> Matrices:
+    """Return the factors of a stack of arrays that each have about rank 1."""
+    factors = []
+    while terms.ndim > 2:
+        flat = terms.reshape(*terms.shape[:2], -1)
+        right = flat[np.arange(len(flat)), (flat**2).sum(2).argmax(1)]
+        for _ in range(2):  # power iteration
+            left = (flat @ right[..., None])[..., 0]
+            left /= np.linalg.norm(left, axis=1, keepdims=True) + 1e-300
+            right = (left[:, None] @ flat)[:, 0]
+        factors.append(left.T)
+        terms = right.reshape(len(terms), *terms.shape[2:])
+    return [*factors, terms.T]
+
+
+def _by_eigenvectors(
+    core: np.ndarray, rank: int, rng: np.random.Generator | None
+) -> Matrices | None:
+    """Mix the slices at random, or else take the two leading mixtures.
+
+    It needs two modes that hold the rank, and a third.
+    """
+    axes = np.argsort([-length for length in core.shape], kind="stable")
+    turned = core.transpose(axes)
+    if turned.shape[1] < rank or turned[0, 0].size < 2:
+        return None
+    slices = turned.reshape(rank * rank, -1)
+    if rng is None:
+        mixing = leading_vectors(slices, 1, 2, np.random.default_rng(0))
+    else:
+        mixing = rng.standard_normal((slices.shape[1], 2))
+    first, second = (slices @ mixing).T.reshape(2, rank, rank)
+    try:
+        values, vectors = np.linalg.eig(np.linalg.solve(first.T, second.T).T)
+        # A complex pair spans the same plane as its real and imaginary parts.
+        factor = np.where(values.imag < 0, vectors.imag, vectors.real)
+        terms = np.linalg.solve(factor, turned.reshape(rank, -1))
+    except np.linalg.LinAlgError:  # the data has fewer components
+        return None
+    factors = [factor, *_rank_one(terms.reshape(turned.shape))]
+    return [factors[place] for place in np.argsort(axes)]
+
+
+def _balanced(factors: Matrices) -> Matrices:
+    sizes = np.array([np.sqrt((factor * factor).sum(0)) for factor in factors]) + 1e-150
+    even = np.exp(np.log(sizes).mean(0))
+    return [factor * (even / size) for factor, size in zip(factors, sizes, strict=True)]
+
+
+def _normal_equations(factors: Matrices, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the upper triangle of JᵀJ, and the gradient, for all factors' entries in a row."""
+    grams = [factor.T @ factor for factor in factors]
+    ends = np.cumsum([0, *(factor.size for factor in factors)])
+    matrix, layout, memo = np.zeros((ends[-1],) * 2), Dense.of(residual), Memo()
+    for m, n in itertools.combinations_with_replacement(range(len(factors)), 2):
+        rest = product(gram for k, gram in enumerate(grams) if k not in (m, n))
+        if m == n:
+            block = np.eye(len(factors[m]))[:, None, :, None] * rest[:, None]
+        else:
+            block = factors[m][:, None, None] * (factors[n].T[:, :, None] * rest[:, None])
+        matrix[ends[m] : ends[m + 1], ends[n] : ends[n + 1]] = block.reshape(-1, factors[n].size)
+    slopes = [layout.data_mttkrp(factors, m, memo) for m in range(len(factors))]
+    return matrix, np.concatenate([slope.ravel() for slope in slopes])
+
+
+def _squares(values: np.ndarray) -> float:
+    return float(np.vdot(values, values))
+
+
+def _refined(
+    core: np.ndarray, factors: Matrices, outside: float, steps: int
+) -> tuple[float, Matrices]:
+    """Take damped Gauss-Newton steps. Return the misfit and the factors."""
+    from scipy.linalg.lapack import dposv
+
+    factors, damping = _balanced(factors), 1e-3
+    squares = _squares(residual := full_tensor(factors) - core)
+    cuts = np.cumsum([factor.size for factor in factors])[:-1]
+    for _ in range(steps if math.isfinite(squares) else 0):
+        matrix, slope = _normal_equations(factors, residual)
+        diagonal, reached = matrix.diagonal().copy(), math.inf
+        while not reached < squares:
+            if damping > 1e8:
+                return squares, factors
+            np.fill_diagonal(matrix, diagonal * (1 + damping) + 1e-30)
+            _, step, failed = dposv(matrix, slope)
+            pairs = zip(factors, np.split(step, cuts), strict=True)
+            trial = [factor - own.reshape(factor.shape) for factor, own in pairs]
+            reached = math.inf if failed else _squares(residual := full_tensor(trial) - core)
+            damping *= 6
+        gain, squares = squares - reached, reached
+        factors, damping = _balanced(trial), max(damping / 48, 1e-13)
+        if gain < tuning.NEWTON_TOL * (squares + outside) or squares < 1e-28:
+            break
+    return squares, factors
+
+
+def _noise_in_core(core: np.ndarray, shape: Sequence[int], rank: int, outside: float) -> float:
+    """Return about the most that a true model leaves of the core, if the noise is white."""
+    turns = sum(kept * (length - kept) for kept, length in zip(core.shape, shape, strict=True))
+    free = math.prod(shape) - core.size - turns
+    left = max(core.size - rank * (sum(core.shape) - core.ndim + 1), 0)
+    return outside / free * (1.2 * left + 3 * math.sqrt(2 * left)) if free > 0 else 0.0
+
+
+def solve(
+    values: np.ndarray, shape: Sequence[int], squares: float, rank: int, rng: np.random.Generator
+) -> Algebraic | None:
+    """Fit the projection ``values`` of real data that has this ``shape`` and sum of ``squares``."""
+    size = math.sqrt(squares)
+    core, bases = _truncated(values / size, rank, rng)
+    # No model of this rank can fit what lies outside the core.
+    outside = max(1 - _squares(core), 0.0)
+    if core.ndim == 2:
+        if min(core.shape) < rank:
+            return None
+        left, sizes, right = np.linalg.svd(core)
+        enough, factors = 0.0, [left * sizes**0.5, right.T * sizes**0.5]
+    elif (found := _best_of_tries(core, rank, outside, shape, rng)) is None:
+        return None
+    else:
+        enough, factors = found
+    pairs = zip(bases, _balanced(factors), strict=True)
+    factors = [basis @ factor * size ** (1 / core.ndim) for basis, factor in pairs]
+    return Algebraic(factors, (outside + enough) * (1 + SAME_MINIMUM) * squares / 2)
+
+
+def _best_of_tries(
+    core: np.ndarray, rank: int, outside: float, shape: Sequence[int], rng: np.random.Generator
+) -> tuple[float, Matrices] | None:
+    """Return a misfit of the core that is known to be near the least, and the best factors."""
+    noise, unknowns = _noise_in_core(core, shape, rank, outside), rank * sum(core.shape)
+    cost = unknowns**3 + 100 * unknowns**2 + 20 * core.size * rank
+    steps, found = int(min(tuning.NEWTON_STEPS, tuning.NEWTON_COST // cost)), []
+    for number in range(tuning.ALGEBRA_TRIES if steps else 1):
+        start = _by_eigenvectors(core, rank, rng if number else None)
+        if start is None and (steps < tuning.NEWTON_STEPS or outside == 0 < number):
+            break
+        start = start or [rng.standard_normal((n, rank)) / math.sqrt(n * rank) for n in core.shape]
+        misfit, factors = _refined(core, start, outside, steps)
+        if math.isfinite(misfit):
+            found.append((misfit, factors))
+        least, factors = min(found, key=lambda pair: pair[0], default=(math.inf, factors))
+        near = 1e-3 * (least + outside) + 1e-15
+        if least <= noise + near < math.inf:
+            return least, factors
+        if least > tuning.NEARLY_HOLDS * (least + outside) and least > 1e-3:
+            break
+        if sum(other <= least + near for other, _ in found) > 1:
+            return least, factors
+    return (noise, min(found, key=lambda pair: pair[0])[1]) if found else None

@@ -1,0 +1,1 @@
+"""What CP models of several arrays need besides."""

@@ -1,0 +1,72 @@
+"""The tuned constants of CP models, each with what it trades. None changes the objective."""
+
+# Algebra.
+ALGEBRA_ENTRIES = 2**22  # the largest core that is brought to the host
+NEWTON_COST = 1e9  # what the Gauss-Newton steps from one start may cost, in GEMM operations
+NEWTON_STEPS = 60  # and their most
+NEWTON_TOL = 1e-5  # they end at this gain; with more they stop on plateaus
+ALGEBRA_TRIES = 4  # the most starts for them
+NEARLY_HOLDS = 0.1  # the core's share of the misfit, up to which two that agree end the search
+
+# Cheaper problems.
+CORE_PATIENCE = 1e-3  # leave the core when it gains less in the time of a sweep over the data
+SHRINKS = (1.0, 0.3, 0.1, 0.03, 0.01)  # the pulls towards 0 where most entries are hidden
+SHRINK_SWEEPS = 5  # for this many sweeps each
+
+# Replacing components.
+DEAD = 1e-7  # a component is dead below this share of the largest one's size
+# Grow anew if the residual's best term holds this share of the objective: where starts disagree,
+STRUCTURED = (0.01, 0.1, 0.35)  # where there is only one, and where they agree
+DIVERGENCE_HOPE = 10.0  # how many times its promise a swap may gain under a divergence
+DIVERGENCE_PATIENCE = 3  # and how many may fail in a row; each takes some twenty sweeps
+GROWTH_EVIDENCE = 5.0  # a failed swap leads to growing anew if it promised this many times its cost
+GROWTH_TOL = 1e-2  # between additions, components need only settle well below the residual
+PROBES = 6  # random directions from which the residual's best term is sought, at low rank
+PROBE_ROUNDS = 4  # of power iteration; the sweeps that follow refine the term anyway
+PROBE_RIDGE = 0.1  # of the mean curvature; less lets a barely observed row take a whole term
+PROBES_ALIKE = 0.3  # terms with a larger cosine are the same one
+PROBE_SHARE = 0.2  # terms are added together if they gain this share of what the best does
+RENEWED_SHARE = 0.3  # a new component's size where it cannot begin at 0; more upsets the others
+
+# Seeding components at entries.
+SEED_SPARE = 5  # candidates for each component; drawing them is a pass at that width
+SEED_MOST_SPARE = 64  # in all
+SEED_MOST_NUMBERS = 2**20  # and in the factors that draw them
+SEED_CROWDING = 0.05  # a candidate's chance is cut by this for each index shared with a seed
+SEED_LARGE = 2**26  # on fewer entries seeds gain least squares nothing
+
+# The multiplicative opening.
+OVERSHOOT = 0.9  # a step goes on by this power of its multiplier; above 1 it cycles
+OVERSHOOT_REACH = 4.0  # the largest multiplier that it goes on by
+OPENING_FLOOR = 1e-6  # of its column's mean, from which an entry grows back in a few sweeps
+OPENING_TOL = 2e-4  # the gain a sweep below which Newton's steps pay better
+OPENING_SWEEPS = 6  # the most for each component, as Newton's cost grows with the rank
+OPENING_STARTS = 3  # compared where the search comes late; more cut the bad tail little further
+OPENING_TRIAL = 5  # sweeps of each; fewer say little about where a start will end
+OPENING_WORK = 1e5  # non-zeros times rank, below which Newton's steps are cheap too
+OPENING_DENSITY = 0.7  # on denser data the components overlap, and the updates crawl
+
+# Fisher scoring, as a start for a likelihood.
+SCORED_ENTRIES = 2**24  # more would save time too, but at three more copies of the data
+SCORED_RANK = 40  # above it, a Gram for each row is no longer cheap
+SCORING_ROUNDS = 8  # the most times that the weights are renewed
+SCORING_GAIN = 1e-2  # they are renewed while a round gains this share; less only delays Newton
+SCORING_TOL = 1e-4  # a round's sweeps end at this gain
+SCORING_SWEEPS = 20  # or at this many, as the weights grow stale
+
+# Subspace acceleration.
+SUBSPACE_SAVING = 2.0  # a core must make a sweep this much cheaper
+SUBSPACE_MIXING = 0.85  # and this share of a step only mix columns; with less it gains half as much
+SUBSPACE_STEADY = 0.05  # or the second half of the last run have made this share of its gain
+SUBSPACE_STEP = 0.1  # the weight of the last step in its basis, beside the gradient; more biases it
+SUBSPACE_ABOVE = 1e5  # times a loss's rounding, below which there are none
+SUBSPACE_GROWTH = 4  # sweeps in a run on the subspace, for each one so far on the data
+SUBSPACE_TIME = 3.0  # up to this many times the cost of the passes between two
+SUBSPACE_SIZE = 0.45  # the largest core, as a share of the data
+SUBSPACE_PAUSE = 32  # the most sweeps between two looks at whether to accelerate
+QR_COST = 20  # what a basis costs for each row and pair of columns
+
+# Coupled data.
+DIVERGENCE_STEPS = 15  # of ADMM; with fewer, rows of few counts get steps that do not descend
+OUTWEIGHS = 10.0  # a matrix with this many times another block's loss earns a second search
+FOLLOWING = 1e-3  # of their weight, for the blocks that follow a start's leading one

@@ -1,0 +1,94 @@
+"""Moves between a Tucker model's factors and its core that leave the model as it is.
+
+They keep the blocks' problems well conditioned, and put scale where its regularisers are least.
+"""
+
+import functools
+from typing import Any
+
+import tensorly as tl
+
+from aoadmm.backend import Array
+from aoadmm.backend.arrays import at_least, conj, eps
+from aoadmm.backend.control import compiled
+from aoadmm.backend.linalg import adjoint, spectrum
+from aoadmm.backend.stacks import peaks
+from aoadmm.models.tucker.model import Tucker
+from aoadmm.prox import Separable
+from aoadmm.search.conform import norms
+from aoadmm.solver.balance import Columns, Rescale, balance, free_columns, has_an_end, rescale
+from aoadmm.solver.loop import Loop, State
+from aoadmm.solver.plan import Plan
+from aoadmm.tensors.cores import folded, unfolded
+from aoadmm.tensors.products import gram
+
+_AGAINST_THE_CORE = (0, 12), (1, -12)
+"""The move of a factor's columns against the core's slices."""
+
+
+def rotatable(plan: Plan) -> tuple[int, ...]:
+    """Return the modes in which any basis of a subspace is as good as another."""
+    *modes, core = (not (mode.terms or mode.fixed) for mode in plan.modes)
+    return tuple(m for m, free in enumerate(modes) if free and core)
+
+
+def regauger(plan: Plan, model: Tucker) -> Rescale | None:
+    """Return the moves for this problem, or None if it has none."""
+    core, turned, balanced, normalised = plan.modes[-1], rotatable(plan), [], []
+    by_slice = not core.fixed and all(
+        term.separable is Separable.ENTRIES and term.degree is not None for term in core.terms
+    )
+    for m, shape in enumerate(zip(model.tensor.shape, model.ranks, strict=True)):
+        mode = plan.modes[m]
+        if not by_slice or m in turned or not free_columns(mode, shape).all():
+            continue
+        if has_an_end(_AGAINST_THE_CORE, (mode, core)):
+            balanced.append(m)
+        elif not (mode.radius or mode.homogeneous or core.homogeneous):
+            normalised.append(m)
+    if not (plan.solver.extrapolation and plan.valued and (turned or balanced or normalised)):
+        return None
+    modes: Any = {"turned": turned, "balanced": tuple(balanced), "normalised": tuple(normalised)}
+    return functools.partial(_regauge, **modes)
+
+
+def _rotation(factor: Array, rows: Array) -> tuple[Array, Array]:
+    """Return the matrix that makes a factor orthonormal and a core's ``rows`` orthogonal.
+
+    Also return its inverse.
+    """
+    values, vectors = spectrum(conj(gram(factor)))
+    top = peaks(values, 1)
+    roots = tl.sqrt(at_least(values, top * eps(top) ** 0.75) + (top == 0))[:, None]
+    there, back = vectors / roots, adjoint(vectors * roots)
+    turn = spectrum(gram((back @ rows).mT))[1]
+    return there @ turn, adjoint(turn) @ back
+
+
+@compiled
+def _regauge(
+    loop: Loop,
+    state: State,
+    turned: tuple[int, ...],
+    balanced: tuple[int, ...],
+    normalised: tuple[int, ...],
+) -> State:
+    ranks = loop.form.model.ranks
+    for m in (*balanced, *normalised):
+        columns = Columns(m), Columns(len(ranks), ranks, m)
+        if m in balanced:
+            state = balance(loop, state, columns, (_AGAINST_THE_CORE,))
+        else:
+            sizes = norms(state.iterate.point[m])[:, 0]
+            sizes = tl.where(abs(tl.log(sizes)) < 20, sizes, 1)
+            state = rescale(state, dict(zip(columns, (1 / sizes, sizes), strict=True)))
+    blocks, point = list(state.iterate.blocks), list(state.iterate.point)
+    for m in turned:
+        there, back = _rotation(point[m], unfolded(point[-1], ranks, m))
+        for each in (blocks, point):
+            each[m], each[-1] = (
+                each[m] @ there,
+                folded(back @ unfolded(each[-1], ranks, m), ranks, m),
+            )
+    iterate = state.iterate._replace(blocks=tuple(blocks), point=tuple(point))
+    return state._replace(iterate=iterate)

@@ -1,0 +1,1 @@
+"""Finding a good start, for any model."""

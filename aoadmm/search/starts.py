@@ -1,0 +1,202 @@
+"""Where the runs of a fit begin, and when the search takes the first of them over."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from aoadmm._support.constants import cached_property
+from aoadmm.backend import Array
+from aoadmm.backend.arrays import isfinite
+from aoadmm.backend.stacks import as_batch, branch, taken
+from aoadmm.search.conform import lifted, projected
+from aoadmm.search.draws import Draw
+from aoadmm.search.race import Attempt, Search, blocks_of, objectives_of
+from aoadmm.search.space import Draws, Space, resumed
+from aoadmm.search.surrogates import Surrogate
+from aoadmm.search.tuning import MOVE_GAIN
+from aoadmm.solver import loss_tracking, tuning
+from aoadmm.solver.driver import Run, runs_of
+from aoadmm.solver.fit import Fit, Stage, carry_on
+from aoadmm.solver.loop import Loop, Rule, State, init, measured
+from aoadmm.solver.model import Blocks
+from aoadmm.solver.stopping import Plateau
+
+# Where even a race is too costly, this many starts take this many sweeps of the opening form each.
+OPENED_STARTS, OPENED_SWEEPS = 3, 5
+
+
+def as_given(loop: Loop, blocks: Sequence, sweeps: bool = True) -> State:
+    """Begin at the caller's own factors, which are the model to beat."""
+    state = init(loop, projected(loop.plan, tuple(blocks)))
+    if sweeps and not loop.plan.valued:
+        return state
+    best = loss_tracking.measure_feasible(loop, state.best)
+    best = branch(isfinite(best.objective), lambda: best, lambda: state.best)
+    if sweeps and loop.form.loss.positive:
+        other = init(loop, lifted(loop.plan, state.best.blocks))
+        state = branch(
+            measured(loop, other.best).objective >= best.objective, lambda: state, lambda: other
+        )
+    return state._replace(best=best)
+
+
+@dataclass(frozen=True)
+class Starts:
+    """Start 0 is what ``init`` asks for, and the others are drawn."""
+
+    space: Space
+    init: str
+    """How the blocks that the problem does not have are generated."""
+    search: bool
+    """Whether start 0 is only a first draw, to be improved on even if the problem has it."""
+    may_delay: bool = True
+    _searched_at: set[int] = field(default_factory=set)
+
+    @property
+    def _sweeps(self) -> bool:
+        return bool(self.space.limits.n_iter_max and self.space.problem.plan.free)
+
+    @cached_property
+    def searches(self) -> bool:
+        plan = self.space.problem.plan
+        wanted = self.search and plan.solver.revival and plan.valued and self._sweeps
+        return wanted and len(plan.free) == len(plan.modes) and self.space.worth_searching
+
+    @cached_property
+    def delay(self) -> int:
+        """The fit's own sweeps that come before the search."""
+        return self.space.delay if self.searches and self.may_delay else 0
+
+    @property
+    def _kind(self) -> Draw:
+        return self.space.usual_draw if self.init == "auto" else Draw.RANDOM
+
+    @property
+    def _first_draw(self) -> Draws:
+        return [(Draw.SINGULAR if self.init == "svd" else self.space.first_draw(self.init), 0, 0)]
+
+    def __call__(self, loop: Loop, numbers: Sequence[int]) -> list[Run]:
+        problem, runs = self.space.problem, [self._first(loop)] if 0 in numbers else []
+        if rest := [number for number in numbers if number]:
+            pairs = zip(problem.given, problem.plan.modes, strict=True)
+            fixed = [block if mode.fixed else None for block, mode in pairs]
+            runs += runs_of(self._begin(loop, [(self._kind, n, 0) for n in rest], fixed), rest)
+        return runs
+
+    def _begin(self, loop: Loop, draws: Draws, given: Sequence[Array | None]) -> State:
+        space = self.space
+        if all(block is not None for block in given):
+            own = as_given(loop, space.loop_blocks(as_batch(tuple(given))), self._sweeps)
+            return taken(own, [0] * len(draws))
+        if self._sweeps:
+            return space.begin(loop, draws, given)
+        return as_given(loop, space.real_blocks(space.draw(draws, given)), False)
+
+    def _first_blocks(self) -> Blocks:
+        space, given = self.space, self.space.problem.given
+        if any(block is None for block in given):
+            return space.draw(self._first_draw, given)
+        return projected(space.plan, as_batch(given))
+
+    @cached_property
+    def _rough(self) -> Any:
+        """The first start, swept only so far that the fit can take it up soon."""
+        return self.space.roughly(self._first_blocks())
+
+    def _first(self, loop: Loop) -> Run:
+        space, given = self.space, self.space.problem.given
+        if self.searches and not self.delay:
+            best, votes = Search.of(space).run(self._first_blocks())
+            return Run(space.lift(loop, best.state), votes=votes)
+        if self.delay and loop.form is not space.form and all(block is None for block in given):
+            return Run(resumed(loop, self._best_opened()))
+        if self.delay:
+            return Run(space.lift(loop, self._rough))
+        return Run(self._begin(loop, self._first_draw, given))
+
+    def _best_opened(self) -> State:
+        """Return the best of a few starts, after some cheap sweeps of each in turn.
+
+        By then the worst minima show. See Biernacki, Celeux and Govaert (2003), "Choosing starting
+        values for the EM algorithm for getting the highest likelihood in multivariate Gaussian
+        mixture models".
+        """
+        space, opening = self.space, self.space.opening()
+        assert opening is not None
+        on = opening._replace(tol=0.0, most=OPENED_SWEEPS)
+
+        def opened(number: int) -> State:
+            blocks = space.draw([(self._kind, 0, number)], space.problem.given)
+            return space.descend(on, blocks, revives=False)
+
+        numbers = (n for n in range(OPENED_STARTS) if not (n and space.limits.expired()))
+        return min(map(opened, numbers), key=lambda state: objectives_of(state)[0])
+
+    def search_after_sweeps(self, on: Surrogate, loop: Loop, run: Run) -> None:
+        """Let the search try to beat the first start, which goes on from whichever is better."""
+        space, state, now = self.space, run.state, run.objective[-1]
+        if run.number or run.sweeps in self._searched_at:
+            return
+        self._searched_at.add(run.sweeps)
+        search = Search.of(space, on, run.sweeps)
+        if space.same_blocks:
+            best = search.improve(Attempt(state, now))
+        else:
+            best, run.votes = search.run(blocks_of(rough := self._rough))
+            if not best.objective < objectives_of(rough)[0] - search.gap(best.objective, MOVE_GAIN):
+                return
+            real = on._replace(form=loop.form, plan=loop.plan, compressed=False)
+            best = Search.of(space, real).race(space.lift(loop, best.state))
+        if best.objective < now - tuning.TRIAL_GAIN * abs(now):
+            other = resumed(loop, best.state)
+            run.restart(other._replace(best=state.best, sweeps=state.sweeps))
+
+    def after_opening(self, on: Surrogate, loop: Loop, run: Run) -> None:
+        carry_on(loop, run)
+        self.search_after_sweeps(on, loop, run)
+
+    def stages(self, loop: Loop) -> list[Stage]:
+        space, final = self.space, Stage("final", loop)
+        if opening := space.opening():
+            if self.delay:
+                final = final._replace(enter=functools.partial(self.after_opening, opening))
+            rule = Plateau.of_best(opening.tol, tuning.WINDOW)
+            return [Stage("opening", Loop.of(*opening[:3], rule), opening.most), final]
+        if self.delay:
+            enter = functools.partial(self.search_after_sweeps, space.cheapest)
+            later = [Stage("late", loop, enter=enter)] * space.same_blocks
+            return [Stage("early", loop, self.delay), *later, final._replace(enter=enter)]
+        unlike = self.searches and space.same_blocks and space.whole.form is not space.form
+        if unlike and not space.cheapest.compressed:
+            # Least squares may have seen other components than this loss and the regularisers do.
+            real = Surrogate.of(space.form, space.plan, space.problem.summary)
+            enter = functools.partial(self.search_after_sweeps, real)
+            return [Stage("late", loop), final._replace(enter=enter)]
+        return [final]
+
+
+def usual_rule(space: Space) -> Plateau | None:
+    """Return the stopping rule that follows from ``tol``."""
+    problem, plan, tol = space.problem, space.plan, space.limits.tol
+    if not tol:
+        return None
+    if problem.loss.discounts_outliers and problem.summary.squares:
+        # Outliers add a constant to a robust objective, which must not loosen the tolerance.
+        tol *= min(1.0, space.whole.summary.rms / problem.summary.rms)
+    window = float(tuning.WINDOW if space.form.descends else tuning.WINDOW_SPLITTING)
+    if problem.degree == 1 and len(plan.free) == 1 and plan.convex and plan.valued:
+        # There is one answer, but among several arrays rounding can keep the sweeps above it.
+        wanders = len(problem.parts) > 1 and space.form.descends
+        return Plateau(tol / 10, window, 1.0, float(tuning.WANDER) if wanders else math.inf)
+    return Plateau(tol, window, 10.0, float(tuning.WANDER))
+
+
+def fit_of(space: Space, init: str, *, search: bool, rule: Rule | None = None) -> Fit:
+    """Put a fit together. By default its stopping rule follows ``tol``."""
+    problem = space.problem
+    starts = Starts(space, init, search, may_delay=rule is None or space.same_blocks)
+    loop = Loop.of(space.form, space.plan, problem.summary, rule or usual_rule(space))
+    generated = search or any(block is None for block in problem.given)
+    return space.fit(starts.stages(loop), starts, generated, rule is None)

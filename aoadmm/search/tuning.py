@@ -1,0 +1,23 @@
+"""The search's tuned constants, each with what it trades. The ablation varies them."""
+
+# Cheaper problems.
+CORE_SPARE = (8, 20)  # the fewest and most directions beyond the rank: truer, and slower
+CORE_SAVING = 1.5  # compress only if a sweep becomes this much cheaper
+WARM_TOL = 5e-4  # the gain a sweep at which a start is near enough to its minimum
+WARM_SWEEPS = 60  # the most time for a descent, in sweeps over the data
+RELAXED_TOL = 1e-2  # without the constraints, components need only find their directions
+SPARSELY_SEEN = 0.5  # with less observed, a component may grow without limit in the gaps
+FEW_PER_UNKNOWN = 30  # with fewer observed entries, a model may just memorise some
+CLIP = 3.0  # a robust loss starts from the data clipped at this many times its typical size
+SCALE_ROUNDS = 12  # to find the scale at which a projection distorts a column least
+
+# The race.
+FIELD = 8  # the most starts in a race; more miss less, and cost time
+FIELD_COST = 6e7  # what the starts beyond the first may add to the cost of a sweep
+HEAT = 10  # sweeps before the worse half first drops out; fewer say little of where a start ends
+ROUNDS = 3  # the most races, where they go on until two starts agree
+DELAY = 64  # where even two starts cost too much, the fit's own sweep at which the search begins
+
+# Moves.
+MOVES = 6  # the most in one search, and one more for every four components
+MOVE_GAIN = 2e-3  # the share of the objective that makes a move worth trying, and trying again

@@ -1,1 +1,0 @@
-"""Where a fit begins, and where it goes when it is stuck."""

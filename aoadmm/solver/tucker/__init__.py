@@ -1,1 +1,0 @@
-"""The parts that a Tucker fit passes to the loop: forms, starts, and moves of scale."""
