@@ -50,7 +50,7 @@ class Refits:
 
     def half(self, mode: int, kept: np.ndarray, number: int) -> Factors:
         sweeps = family_of(self.model).n_iter_max
-        return self.fit({mode: kept}, self.model._record.fixed_modes, number, n_iter_max=sweeps, tol=TOL)
+        return self.fit({mode: kept}, self.model._record.fixed_modes, number, n_iter_max=sweeps)
 
     def by_rows(self, mode: int) -> bool:
         """Say whether no constraint ties a mode's rows together, or tells them apart."""

@@ -103,8 +103,22 @@ class Validation:
 
     @property
     def passed(self) -> bool:
-        """Whether every component passes split-half analysis."""
-        return bool((self.split_half >= PASS_MARK).all())
+        """Whether every component passes split-half analysis, and none is a copy of another."""
+        return bool((self.split_half >= PASS_MARK).all()) and not len(self._copies)
+
+    @property
+    def _copies(self) -> np.ndarray:
+        """The components that are typically more like another in their half than like their match.
+
+        A surplus component often takes a share of a true one, and halves agree on that too.
+        """
+        if not self.model._has_components:
+            return np.array([], int)
+        modes, nearest = shared_modes(self.model, [self.mode]), []
+        for half in (half for pair in self.halves for half in pair):
+            cosines = np.min([abs(half[m].conj().T @ half[m]) for m in modes], axis=0)
+            nearest.append(np.where(np.eye(len(cosines)), 0, cosines).max(0))
+        return np.flatnonzero(np.median(nearest, axis=0) >= self.split_half - 1e-9)
 
     @property
     def outlier_labels(self) -> list[Any]:
@@ -135,6 +149,12 @@ class Validation:
             text = (
                 "The model passes split-half analysis: independent halves of the data give the "
                 f"same components ({figures})."
+            )
+        elif not len(failing):
+            text = (
+                "The model fails split-half analysis: the halves do not tell "
+                f"component{'s' * (len(self._copies) > 1)} {listing(self._copies)} from another "
+                f"({figures}). Try a lower rank."
             )
         else:
             advice = "Try it without the outliers, or" if names else "Try"
