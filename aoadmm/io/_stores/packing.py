@@ -5,7 +5,7 @@ See "Attribute Conventions" in the NetCDF User's Guide.
 
 import functools
 import operator
-import warnings
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,18 +27,28 @@ DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-MARKS = ("_FillValue", "missing_value")
-_ATTRIBUTES = (*MARKS, "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset")
+# An attribute that marks gaps, in any letter case and with any separators.
+_MARK = re.compile(r"(fill|(code)?missing(data)?|(data)?ignore|bad)values?|nodata(val(ue)?s?)?")
+_LIMITS = ("valid_range", "valid_min", "valid_max")
+# These count only in this spelling: NEON's Scale_Factor, for one, is a divisor.
+_PACKING = ("scale_factor", "add_offset")
 
 
 def text_of(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def _letters(name: str) -> str:
+    return re.sub("[^a-z]", "", name.lower())
+
+
 def _numbers(attributes: Mapping[str, Any], request: Request) -> dict[str, np.ndarray]:
     found = {}
-    for name in _ATTRIBUTES:
-        if name in attributes:
+    for name in attributes:
+        if name not in _PACKING and _letters(name) in map(_letters, _PACKING):
+            request.note(f"did not apply {name}, whose meaning differs between writers")
+        known = name in (*_LIMITS, *_PACKING) or _MARK.fullmatch(_letters(name))
+        if known and attributes[name] is not None:
             values = np.ravel(attributes[name])
             try:
                 if values.dtype.kind not in "iuf":
@@ -53,12 +63,37 @@ def _numbers(attributes: Mapping[str, Any], request: Request) -> dict[str, np.nd
     return found
 
 
-def _as_stored(numbers: np.ndarray, dtype: np.dtype, unsigned: bool) -> np.ndarray:
+def _meant_type(
+    stored: np.dtype, attributes: Mapping[str, Any], given: dict[str, np.ndarray], request: Request
+) -> np.dtype:
+    """Return the type that integers stand for. netCDF-3 can store only signed ones."""
+    if stored.kind not in "iu":
+        return stored
+    declared = "".join(map(text_of, np.ravel(attributes.get("_Unsigned", "")))).lower()
+    kind = {"true": "u", "false": "i"}.get(declared, stored.kind)
+    lows, highs = (given.get("valid_range", given.get(end)) for end in ("valid_min", "valid_max"))
+    if kind == "i" and not declared and highs is not None:
+        low, high = 0 if lows is None else lows[0], highs[-1]
+        in_true_units = highs.dtype.kind == "f" and given.keys() & _PACKING
+        # A byte's limit of 255 is written either in a wider type, or in its own as -1.
+        wider = stored.itemsize == 1 and 127 < high <= 255
+        wrapped = high < 0 and lows is not None
+        if low >= 0 and (wider or wrapped) and not in_true_units:
+            request.note("read the integers as unsigned, as their valid range implies")
+            kind = "u"
+    return stored if kind == stored.kind else np.dtype(f"{kind}{stored.itemsize}")
+
+
+def _as_stored(numbers: np.ndarray, dtype: np.dtype, stored: np.dtype) -> np.ndarray:
     """A mark of 1e20 must equal a float32 of 1e20, and one of -1 an unsigned byte of 255."""
-    if dtype.kind == "f" or (unsigned and numbers.dtype.kind == "i"):
-        with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
+        if dtype.kind == "f":
             return numbers.astype(dtype)
-    return numbers
+        if dtype == stored:
+            return numbers
+        return np.where(
+            numbers.astype(stored) == numbers, numbers.astype(stored).astype(dtype), numbers
+        )
 
 
 def unpacked(values: Any, attributes: Mapping[str, Any], request: Request, netcdf: bool) -> Any:
@@ -67,29 +102,30 @@ def unpacked(values: Any, attributes: Mapping[str, Any], request: Request, netcd
     default = DEFAULT_FILLS.get(values.dtype.str[1:]) if netcdf else None
     if default is not None and (values.dtype.kind == "f" or "_FillValue" not in attributes):
         given["netCDF's default fill value"] = np.array([default], values.dtype)
-    unsigned = values.dtype.kind == "i" and text_of(attributes.get("_Unsigned")).lower() == "true"
-    if not (given or unsigned) or values.dtype.kind not in "iuf":
+    stored, meant = values.dtype, _meant_type(values.dtype, attributes, given, request)
+    if (not given and meant == stored) or stored.kind not in "iuf":
         return values
     loaded = isinstance(values, np.ndarray)
     if not loaded and not hasattr(values, "dask"):
         values = require("dask.array", "dask").from_array(values)
-    if unsigned:
-        values = values.astype(f"u{values.dtype.itemsize}")
-    packing = {name: given.pop(name)[0] for name in ("scale_factor", "add_offset") if name in given}
+    if meant != stored:
+        values = values.astype(meant)
+    packing = {name: given.pop(name)[0] for name in _PACKING if name in given}
     types = [number.dtype for number in packing.values()] or [np.dtype(np.float32)]
     dtype = np.result_type(values.dtype, np.float32, *types)
     true = values
     if packing:
         true = values.astype(dtype) * packing.get("scale_factor", 1) + packing.get("add_offset", 0)
-        request.note("applied " + " and ".join(f"{k} {v:g}" for k, v in packing.items()))
+        if packing.get("scale_factor", 1) != 1 or packing.get("add_offset", 0):
+            request.note("applied " + " and ".join(f"{k} {v:g}" for k, v in packing.items()))
     gaps = []
     for name, numbers in given.items():
         # Limits belong to the stored values, but some give them in the true ones' type and units.
-        in_true_units = name.startswith("valid") and numbers.dtype.kind == "f" != values.dtype.kind
+        in_true_units = name in _LIMITS and numbers.dtype.kind == "f" != values.dtype.kind
         compared = true if in_true_units else values
-        numbers = _as_stored(numbers, compared.dtype, unsigned)
+        numbers = _as_stored(numbers, compared.dtype, stored)
         tests = [compared == number for number in numbers]
-        if name.startswith("valid"):
+        if name in _LIMITS:
             tests = [compared < numbers[0]] * (name != "valid_max")
             tests += [compared > numbers[-1]] * (name != "valid_min")
         gap = functools.reduce(operator.or_, tests)
@@ -97,7 +133,8 @@ def unpacked(values: Any, attributes: Mapping[str, Any], request: Request, netcd
             gaps.append(gap)
             which = counted(int(gap.sum()), "value") if loaded else "values"
             shown = ", ".join(f"{number:g}" for number in numbers)
-            zero = name in MARKS and not numbers.all()  # as often a writer's default as a mark
+            # A mark of 0 is as often a writer's default as a true mark.
+            zero = name not in _LIMITS and not numbers.all()
             request.note(f"read {which} as missing, by {name} ({shown})", warns=zero)
     if not gaps:
         return true
@@ -130,9 +167,11 @@ def axis_labels(values: Any, attributes: Mapping[str, Any], request: Request) ->
 
 def _times(counts: np.ndarray, attributes: dict[str, str], request: Request) -> np.ndarray:
     xarray = require("xarray", "io")
+    # xarray would warn of a year with fewer than four digits.
+    units = re.sub(r"(?<= since )\d+(?=-)", lambda year: year[0].zfill(4), attributes["units"])
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return xarray.decode_cf(xarray.Dataset({"t": ("n", counts, attributes)}))["t"].values
+        coded = xarray.Dataset({"t": ("n", counts, attributes | {"units": units})})
+        return xarray.decode_cf(coded)["t"].values
     except (ValueError, OverflowError, ImportError):  # a calendar or a unit that cannot be decoded
         request.note(f"kept the times as numbers, in {attributes['units']!r}")
         return counts
