@@ -1,6 +1,7 @@
 """What the formats that hold named arrays share: which array to take, and whether to load it."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +20,8 @@ NUMERIC_KINDS = "biufc"
 MOST_COMPRESSION = 2000
 # Any shorter vector is too likely to match a mode's length by chance.
 SHORTEST_AXIS = 6
+# The place of an array in a MATLAB cell, or of a struct among others.
+_PLACE = re.compile(r"[{(]\d+[})]")
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,12 @@ def choose(variables: Sequence[Variable], request: Request) -> Variable:
             v for v in variables if _is_called(v.name, wanted) or _is_called(v.name, f"{wanted}/X")
         ]
         if request.ragged and not found:
-            found = [v for v in variables if _is_called(v.name.partition("{")[0], wanted)]
+            found = [
+                v
+                for v in variables
+                if _is_called(v.name.partition("{")[0], wanted)
+                or _is_called(_PLACE.sub("", v.name), wanted)
+            ]
     if not found:
         raise request.error(
             f"there is no numeric array {request.variable!r}; "

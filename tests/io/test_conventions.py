@@ -12,6 +12,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from aoadmm.io import ReadError
+from aoadmm.io._read import read_quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -42,6 +43,33 @@ PACKED = {
         {"_Unsigned": "true", "_FillValue": np.int8(-1)},
         [1, 254, 3, NAN],
     ),
+    "unsigned with a wider range": (
+        "i1",
+        [1, -56, 3, -1],
+        {"_Unsigned": "true", "valid_range": np.int16([2, 300])},
+        [NAN, 200, 3, 255],
+    ),
+    "range to 250": ("i1", [1, -56, 3, -1], {"valid_max": np.int16(250)}, [1, 200, 3, NAN]),
+    "wrapped range": ("i1", [1, -56, 3, -1], {"valid_range": np.int8([0, -2])}, [1, 200, 3, NAN]),
+    "range to 255 and a fill": (
+        "i1",
+        [1, -128, 3, -1],
+        {"valid_range": np.int16([0, 255]), "_FillValue": np.int8(-1), "scale_factor": 0.5},
+        [0.5, 64, 1.5, NAN],
+    ),
+    "declared signed": (
+        "i1",
+        [1, -56, 3, 4],
+        {"_Unsigned": "false", "valid_range": np.int16([0, 255])},
+        [1, NAN, 3, 4],
+    ),
+    "negative limit": ("i1", [-9, -56, 3, -7], {"valid_max": np.int8(-2)}, [-9, -56, NAN, -7]),
+    "true range to 200": (
+        "i1",
+        [1, -5, 3, 100],
+        {"scale_factor": 2.0, "valid_range": [0.0, 200.0]},
+        [2, NAN, 6, 200],
+    ),
 }
 
 
@@ -66,6 +94,32 @@ def test_marks_ranges_and_packing(tmp_path, read, case, stream):
         data = read(tmp_path / name, stream=stream)
         assert_allclose(np.ravel(data), expected, rtol=1e-6)
         assert any("as missing" in note for note in data.notes)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Data_Ignore_Value",
+        "data ignore value",
+        "NoDataValue",
+        "nodata",
+        "MissingValue",
+        "_fillvalue",
+    ],
+)
+def test_a_declared_gap_in_every_store(tmp_path, read, name):
+    stored, attributes = np.int16([[1, 2], [-9999, 4]]), {name: -9999.0, "Scale_Factor": 100.0}
+    write_netcdf(tmp_path / "a.nc", stored, attributes)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("x", data=stored).attrs.update(attributes)
+    zarr.create_array(tmp_path / "a.zarr", data=stored, attributes=attributes | {"bad_value": None})
+    labelled = xr.DataArray(stored, dims=("a", "b"), name="x", attrs=attributes)
+    labelled.to_zarr(tmp_path / "b.zarr", consolidated=False)
+    labelled.to_netcdf(tmp_path / "b.nc", engine="h5netcdf")
+    for path in tmp_path.iterdir():
+        assert_array_equal(data := read(path), [[1, 2], [NAN, 4]])
+        assert any("did not apply Scale_Factor" in note for note in data.notes)
+        assert not data.warnings
 
 
 @pytest.mark.parametrize(
@@ -145,6 +199,11 @@ def write_anndata(root, layout):
     for frame, index in {"obs": "barcode", "var": "_index", "raw/var": "_index"}.items():
         root.require_group(frame).attrs["_index"] = index
     put("obs/barcode/values", np.array(list("vwxyz"))), put("obs/age", np.arange(5))
+    table = {"CD4": X[:, 0, 0], "donor/codes": np.arange(5), "name": np.array(list("vwxyz"))}
+    table |= {"CD3/values": np.arange(5), "CD3/mask": np.arange(5) == 1}
+    root.require_group("obsm/protein").attrs["column-order"] = ["CD4", "donor", "name", "CD3"]
+    for column, values in table.items():
+        put(f"obsm/protein/{column}", values)
     put("var/_index", np.array(list("abc"))), put("raw/var/_index", np.array(list("abcd")))
 
 
@@ -165,6 +224,10 @@ def test_anndata(tmp_path, read, labels, name, layout):
     assert labels(data) == [list("vwxyz"), list("abc")]
     assert_array_equal(read(path, variable="layers/counts"), X[:, :3, 1])
     assert_array_equal(read(path, variable="X_pca"), X[:, :2, 0])
+    table = read(path, variable="obsm/protein")
+    assert_array_equal(table, np.c_[X[:, 0, 0], [0, NAN, 2, 3, 4]])
+    assert labels(table) == [list("vwxyz"), ["CD4", "CD3"]]
+    assert any("donor, name" in note for note in table.notes)
     for variable in ("raw/X", "raw"):
         assert_array_equal(raw := read(path, variable=variable), X[:, :, 2])
         assert labels(raw)[1] == list("abcd")
@@ -185,7 +248,11 @@ def savemat73(path, variables):
             node, kind = group.create_group(name), "struct"
             for key, content in value.items():
                 put(node, key, content)
-        elif (value := np.asarray(value)).dtype == object:
+        elif (value := np.asarray(value)).dtype.names:
+            node, kind = group.create_group(name), "struct"
+            for key in value.dtype.names:
+                del put(node, key, value[key]).attrs["MATLAB_class"]
+        elif value.dtype == object:
             store, kind = group.file.require_group("#refs#"), "cell"
             links = [put(store, str(len(store)), content).ref for content in value.T.ravel()]
             node = group.create_dataset(
@@ -228,6 +295,22 @@ def test_a_pls_toolbox_dataset(tmp_path, read, labels, write, include):
     assert labels(data) == [["s1", "s2", "s10"], [310, 320, 330], [1, 3]]
     assert any("Sample: s3, s4" in note for note in data.notes)
     assert_array_equal(read(tmp_path / "a.mat", variable="EEM.data"), X)
+
+
+@pytest.mark.parametrize("write", [scipy.io.savemat, savemat73])
+def test_an_array_of_structs(tmp_path, read, write):
+    structs, path = np.empty((2, 2), [("X", object), ("name", object)]), tmp_path / "a.mat"
+    for row, column in np.ndindex(2, 2):
+        structs[row, column] = X[row + 2 * column, : 3 + row], "run"
+    write(path, {"S": structs})
+    with pytest.raises(ReadError, match=r"S\(1\)\.X \(3 × 3\), S\(2\)\.X \(4 × 3\)"):
+        read(path)
+    assert_array_equal(read(path, variable="S(2).X"), X[1])
+    slices = read_quietly(path, {"variable": "S.X"}, flags=True, ragged=True)
+    assert slices.lengths == [3, 4, 3, 4]
+    assert_array_equal(slices.tensor[:, :3], X[:4, :3])
+    write(path, {"S": structs, "Y": X[4]})
+    assert_array_equal(read(path), X[4])
 
 
 def test_a_v73_sptensor_is_the_tensor(tmp_path, read):

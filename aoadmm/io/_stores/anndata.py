@@ -1,6 +1,7 @@
 """AnnData's layout in HDF5 (``.h5ad``) and in Zarr, as its "On-disk format" page specifies it."""
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from aoadmm._support.words import listing
 from aoadmm.inputs.dataset import Dataset
+from aoadmm.inputs.labels import labels_of
 from aoadmm.io._arrays import NUMERIC_KINDS, Variable, streams
 from aoadmm.io._entries import from_sparse
 from aoadmm.io._request import Request
@@ -46,21 +49,49 @@ def _index(frame: Any) -> np.ndarray | None:
     return texts_of(column["values"])
 
 
+def _columns(frame: Any) -> dict[str, Any]:
+    """Return the values of a table's columns by name, with None for those that are not numbers."""
+    columns = {}
+    for name in map(text_of, frame.attrs["column-order"]):
+        values = frame[name] if hasattr(frame[name], "shape") else frame[name].get("values")
+        numeric = values is not None and _shape(values) and "categories" not in values.attrs
+        columns[name] = values if numeric else None
+    return columns
+
+
+def _table(frame: Any, request: Request) -> Dataset:
+    columns = _columns(frame)
+    names = [name for name, values in columns.items() if values is not None]
+    if others := [name for name in columns if name not in names]:
+        request.note(f"left out the column {listing(others, 8)}, which holds no numbers")
+    request.check_memory(16 * math.prod(_shape(frame)), "the table")
+    vectors = [columns[name][...] for name in names]
+    for place, name in enumerate(names):
+        if not hasattr(frame[name], "shape"):  # a nullable column
+            vectors[place] = np.where(frame[name]["mask"][...], np.nan, vectors[place])
+    return Dataset(np.column_stack(vectors), labels=(None, np.array(names)))
+
+
 def _shape(node: Any) -> tuple[int, ...]:
-    """Return the shape of a dense or a sparse matrix, and nothing for anything else."""
+    """Return the shape of a matrix or of a table's numbers, and nothing for anything else."""
     if hasattr(node, "shape"):
         return tuple(node.shape or ()) if node.dtype.kind in NUMERIC_KINDS else ()
+    if "column-order" in node.attrs:
+        numeric = [values for values in _columns(node).values() if values is not None]
+        return (*numeric[0].shape, len(numeric)) if numeric else ()
     return tuple(map(int, node.attrs.get("shape", node.attrs.get("h5sparse_shape", ()))))
 
 
 def _matrix(node: Any, axes: dict[str, Any], request: Request) -> Dataset:
-    shape = _shape(node)
+    shape, labels = _shape(node), tuple(map(_index, axes.values()))
     if hasattr(node, "shape"):
         data = Dataset(node if streams(shape, node.dtype, request) else node[...])
+    elif "column-order" in node.attrs:
+        data = _table(node, request)
+        labels = labels[0], labels_of(data, 1)
     else:
         encoding = text_of(node.attrs.get("encoding-type", node.attrs.get("h5sparse_format")))
         data = from_sparse(compressed_matrix(node, shape, "csr" in encoding, request), request)
-    labels = tuple(map(_index, axes.values()))
     if any(own is not None and len(own) != n for own, n in zip(labels, shape, strict=True)):
         raise ValueError(f"the names do not fit a matrix of shape {shape}")
     return replace(data, mode_names=tuple(axes), labels=labels)

@@ -1,12 +1,14 @@
 """MATLAB's ``.mat`` files: up to v7 through SciPy, and v7.3, which is HDF5.
 
 Both are first brought to one form: a `Variable` for a numeric array, a dict for a struct or an
-object, an array of objects for a cell, an array of strings for text, and None for anything else.
+object, a list of those for an array of structs, an array of objects for a cell, an array of strings
+for text, and None for anything else.
 """
 
 import functools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +56,9 @@ def _variables(name: str, value: Any, request: Request) -> Iterator[Variable]:
             yield from with_parts([Variable(name, value["data"].shape, load)], inside)
         else:
             yield from inside
+    elif isinstance(value, list):
+        for number, fields in enumerate(value, 1):
+            yield from _variables(f"{name}({number})", fields, request)
     elif isinstance(value, np.ndarray) and value.dtype == object:
         for number, content in enumerate(value.ravel(order="F"), 1):
             yield from _variables(f"{name}{{{number}}}", content, request)
@@ -66,6 +71,17 @@ def _cell(name: str, contents: np.ndarray, convert: Callable[[str, Any], Any]) -
     return cell.reshape(contents.shape, order="F")
 
 
+def _structs(
+    name: str, fields: dict[str, np.ndarray], convert: Callable[[str, Any], Any]
+) -> list[dict[str, Any]]:
+    """Return an array of structs, given each field's contents in all of them."""
+    structs = zip(*(contents.ravel(order="F") for contents in fields.values()), strict=True)
+    return [
+        {key: convert(f"{name}({number}).{key}", x) for key, x in zip(fields, own, strict=True)}
+        for number, own in enumerate(structs, 1)
+    ]
+
+
 def _from_scipy(name: str, value: Any, request: Request) -> Any:
     convert = functools.partial(_from_scipy, request=request)
     if scipy.sparse.issparse(value):
@@ -76,6 +92,8 @@ def _from_scipy(name: str, value: Any, request: Request) -> Any:
         return Variable(name, value.shape, lambda: Dataset(np.asarray(value)))
     if value.dtype.names and value.size == 1:
         return {key: convert(f"{name}.{key}", value[key].item()) for key in value.dtype.names}
+    if value.dtype.names:
+        return _structs(name, {key: value[key] for key in value.dtype.names}, convert)
     if value.dtype == object:
         return _cell(name, value, convert)
     return value if value.dtype.kind == "U" else None
@@ -121,13 +139,24 @@ def _hdf5_sparse(node: Any, shape: tuple[int, int], request: Request) -> Dataset
     return from_sparse(scipy.sparse.csc_array(arrays, shape=shape), request)
 
 
+def _is_field_of_many(node: Any) -> bool:
+    """A field of an array of structs is a list of links, as a cell is, but has no class."""
+    return getattr(node, "dtype", None) == np.dtype(object) and "MATLAB_class" not in node.attrs
+
+
 def _from_hdf5(name: str, node: Any, request: Request) -> Any:
     convert, attributes = functools.partial(_from_hdf5, request=request), node.attrs
     kind = text_of(attributes.get("MATLAB_class", "double"))
     if "MATLAB_sparse" in attributes:
         shape = int(attributes["MATLAB_sparse"]), len(node["jc"]) - 1
         return Variable(name, shape, lambda: _hdf5_sparse(node, shape, request))
+
+    def follow(own: str, link: Any) -> Any:
+        return convert(own, node.file[link])
+
     if not hasattr(node, "dtype"):
+        if len(node) and all(map(_is_field_of_many, node.values())):
+            return _structs(name, {key: links[...].T for key, links in node.items()}, follow)
         return {key: convert(f"{name}.{key}", member) for key, member in node.items()}
     if "MATLAB_empty" in attributes or not node.shape:
         return np.empty(0, str)
@@ -135,7 +164,7 @@ def _from_hdf5(name: str, node: Any, request: Request) -> Any:
         rows = np.atleast_2d(node[...].T).astype("<u2")
         return np.array([row.tobytes().decode("utf-16-le", "replace") for row in rows])
     if kind == "cell":
-        return _cell(name, node[...].T, lambda own, link: convert(own, node.file[link]))
+        return _cell(name, node[...].T, follow)
     numeric = node.dtype.kind in NUMERIC_KINDS or node.dtype.names == ("real", "imag")
     if numeric and kind in _NUMERIC_CLASSES:
         return Variable(name, node.shape[::-1], lambda: _hdf5_dense(node, request))
@@ -150,6 +179,9 @@ def read_mat(request: Request) -> Dataset:
             file = require("h5py", "io").File(request.path, "r")
             values = {n: _from_hdf5(n, x, request) for n, x in file.items() if n[0] != "#"}
         variables = [v for name, value in values.items() for v in _variables(name, value, request)]
+        # Beside a plain matrix or tensor, an array of structs mostly holds settings or results.
+        if any(v.order > 1 and "(" not in v.name for v in variables):
+            variables = [replace(v, part=v.part or "(" in v.name) for v in variables]
         if opaque := [name for name, value in values.items() if value is None]:
             cause = f"only MATLAB can read {listing(opaque, 5)}"
             if not variables or request.variable in opaque:
