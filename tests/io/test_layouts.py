@@ -242,3 +242,45 @@ def test_rows_of_data_with_gaps_are_never_taken_for_a_header(save, read):
     assert_array_equal(data, [[np.nan, 1, 2], [3, 4, 5], [6, 7, 8]])
     with pytest.raises(ReadError, match="no label"):
         read(save("b.csv", "w,0.1,0.2,,\nx,0.3,,0.4,0.5\ny,1,2,3,4\nz,5,6,7,8\n"))
+
+
+READINGS = "0.5,2,A\n0.25,4,B\n0.75,3,C\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "columns"),
+    [
+        ("N,P,site\n" + READINGS, {}, ["N", "P"]),
+        ("Survey\n\nN,P,site\nmg/L,mg/L,\n" + READINGS + "1.5,9,Total\n", {}, ["N", "P"]),
+        ("N,site,P\n0.5,A,2\n0.25,B,4\n0.75,C,3\n", {}, ["N", "P"]),
+        ("400,410,site\n" + READINGS, {}, [400, 410]),
+        (READINGS, {"header": 0}, None),
+    ],
+)
+def test_labels_to_the_right_of_the_readings(save, read, labels, text, options, columns):
+    data = read(save("a.csv", text), **options)
+    assert_array_equal(data, [[0.5, 2], [0.25, 4], [0.75, 3]])
+    assert labels(data) == [["A", "B", "C"], columns]
+
+
+@pytest.mark.parametrize("gap", ["", "<0.1"])
+def test_a_gap_in_the_first_reading_is_no_label(save, read, labels, gap):
+    data = read(save("a.csv", "N,P,site\n" + READINGS.replace("0.5", gap)), missing="<*")
+    assert_array_equal(data, [[np.nan, 2], [0.25, 4], [0.75, 3]])
+    assert labels(data) == [["A", "B", "C"], ["N", "P"]]
+
+
+def test_labels_at_the_right_do_not_hide_a_doubt(save, read, labels):
+    assert "header=0" in read(save("a.csv", READINGS + "0.1,7,D\n")).warnings[0]
+    counts = read(save("a.csv", "N,P,site\n3,2,A\n0,4,B\n3,1,C\n"))
+    assert_array_equal(counts, [[3, 2], [0, 4], [3, 1]])
+    numbered = read(save("a.csv", "plot,N,P,site\n7,3,2,A\n2,0,4,B\n9,3,1,C\n"))
+    assert labels(numbered)[0] == [7, 2, 9]
+    assert any("label_columns='site'" in text for text in numbered.warnings)
+
+
+def test_classes_at_the_right_are_left_out(save, read, labels):
+    data = read(save("a.csv", "N,P,soil\n0.5,2,clay\n0.25,4,clay\n0.5,3,sand\n"))
+    assert_array_equal(data, [[0.5, 2], [0.25, 4], [0.5, 3]])
+    assert labels(data) == [None, ["N", "P"]]
+    assert "first column for data" in data.warnings[0]

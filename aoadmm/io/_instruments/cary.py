@@ -21,7 +21,9 @@ _SCAN = re.compile(r"(?P<sample>.*)_(?P<held>EX|EM)_(?P<at>\d+(?:[.,]\d+)?)", re
 
 def _is_signature(names: list[str], titles: list[str]) -> bool:
     width = used_width(titles)
-    if width < 4 or width % 2 or used_width(names) != width - 1 or any(map(str.strip, names[1::2])):
+    # One scan differs from a table under a title by its unit, and the delimiter that ends a line.
+    few = width < 4 and not (len(titles) == 3 and titles[0].strip().endswith("(nm)"))
+    if few or width % 2 or used_width(names) != width - 1 or any(map(str.strip, names[1::2])):
         return False
     scale = all(
         t.strip().casefold().startswith(("wavelength", "wavenumber")) for t in titles[:width:2]

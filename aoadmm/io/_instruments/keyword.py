@@ -16,7 +16,8 @@ def read_after_keyword(table: Table, request: Request) -> Dataset | None:
     for (line, cells), (start, top) in itertools.pairwise(table.head):
         maker = MAKERS.get(cells[0].strip().casefold())
         scale = top[1 : used_width(top)]
-        if maker and used_width(cells) == 1 and len(scale) > 1 and all(map(is_number, scale)):
+        spectrum = len(scale) == 1  # two columns, with or without their titles
+        if maker and used_width(cells) == 1 and scale and (spectrum or all(map(is_number, scale))):
             below = [row for row in filled(table.rows()) if row[0] > start]
             # What follows the last row of numbers is settings again.
             numeric = [n for n, row in below if is_number(row[0])]
@@ -28,5 +29,7 @@ def read_after_keyword(table: Table, request: Request) -> Dataset | None:
                 f"and left out the settings, which end on line {line}"
             )
             matrix = Table(rows.__iter__, table.delimiter)
+            if spectrum and is_number(top[0]):
+                return read_matrix(matrix, replace(request, labels="rows", header=0))
             return read_matrix(matrix, replace(request, labels="both", header=start))
     return None

@@ -108,6 +108,13 @@ def crossed_columns(columns: Cells) -> int:
     return 1
 
 
+def numbers_may_label(columns: Cells, name: str) -> bool:
+    """Return whether the numbers in the first column look like labels, and not like readings."""
+    first = [cell.strip() for cell in columns[0]]
+    ids = all(map(str.isdecimal, first)) and len(set(first)) == len(first)
+    return ids or bool(_ID.fullmatch(column_name(name))) or crossed_columns(columns) > 1
+
+
 def warn_of_labels_as_data(
     columns: Cells, names: Sequence[str], data: list[int], texts: list[int], request: Request
 ) -> None:

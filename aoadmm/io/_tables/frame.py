@@ -33,6 +33,12 @@ def _header_place(rows: list[list[str]], width: int, request: Request) -> int:
         # A title may happen to be as wide. Then another title or a true header follows it.
         below = rows[place + 1]
         cornerless = not below[0].strip() and request.labels != "columns"
+        if cornerless and all(map(is_text, cells[:width])):
+            # It is data with a gap if its text and its numbers lie as in the next row.
+            own, following = (
+                list(map(is_text, row[1:width])) for row in rows[place + 1 : place + 3]
+            )
+            cornerless = not (any(own) and own == following)
         worded = cornerless or all(is_word(cell, request) for cell in below)
         heads = used_width(below) == width and worded and not is_units(below)
         if not heads and max(len(cells), len(below)) >= width:

@@ -7,10 +7,10 @@ import numpy as np
 
 from aoadmm._support.words import counted, listing
 from aoadmm.inputs.dataset import Dataset
-from aoadmm.io._arrays import is_monotonic
+from aoadmm.io._arrays import SHORTEST_AXIS, is_monotonic
 from aoadmm.io._dates import from_serials
 from aoadmm.io._labels import tidy
-from aoadmm.io._numbers import is_missing, is_number, is_text, number, numbers
+from aoadmm.io._numbers import is_missing, is_number, is_text, is_word, number, numbers
 from aoadmm.io._request import Request, quoted
 from aoadmm.io._tables import columns, totals
 from aoadmm.io._tables.axes import Axis, row_texts
@@ -53,6 +53,10 @@ def _which_labels(header: Header, body: list[Row], request: Request) -> str:
             tell = request.note if side_text or _is_scale(side) else request.warn
             tell("took the first column for labels; if it is data, give --labels columns")
             return "both"
+        classes = columns.holds_text([cells[-1] for _, cells in body], request)
+        if classes and is_text(top[0]) and len(set(side)) < len(side):
+            request.warn("took the first column for data, as its numbers repeat; see --labels")
+            return "columns"
         raise request.error(
             "the first column may be labels or data; give --labels both or --labels columns, "
             f"or, {LONG_TABLE}",
@@ -69,13 +73,49 @@ def _which_labels(header: Header, body: list[Row], request: Request) -> str:
         )
     if side_text:
         return "both"
+    if len(top) == 2 and len(side) + 1 >= SHORTEST_AXIS and _is_scale([top[0], *side]):
+        request.warn("took the first column for a spectrum's labels; if not, give --labels none")
+        return "rows"
     request.warn("found only numbers, and took none for labels; --labels says otherwise")
     return "none"
+
+
+def _late_labels(rows: list[Row], width: int, request: Request) -> list[int]:
+    """Return the columns of text that tell the rows apart, if the first column holds readings."""
+    top = rows[0][1]
+    if request.labels or request.label_columns or len(top) < width or not top[0].strip():
+        return []
+    below = rows if request.header == 0 else rows[1:]
+    body = [
+        cells[:width] for _, cells in below if len(cells) >= width and any(map(is_number, cells))
+    ]
+    side = [cells[0] for cells in body]
+    if any(is_word(cell, request) for cell in side) or sum(map(is_number, side)) < 2:
+        return []
+    by_column = list(zip(*body, strict=True))
+    texts = [c for c in range(1, width) if columns.holds_text(by_column[c], request)]
+    if not texts or _is_scale(side) or columns.numbers_may_label(by_column, top[0]):
+        return []
+    return texts if columns.fewest_distinguishing(by_column, texts) else []
+
+
+def _moved_first(rows: list[Row], moved: list[int], width: int) -> list[Row]:
+    order = moved + [column for column in range(width) if column not in moved]
+    return [
+        (line, [cells[c] for c in order] + cells[width:] if len(cells) >= width else cells)
+        for line, cells in rows
+    ]
 
 
 def _header_and_body(table: Table, request: Request) -> tuple[Header | None, list[Row], bool]:
     """Return the header, if any, the rows of data, and whether those have labels."""
     titles, rows, width = find_table(list(filled(table.rows())), request)
+    if moved := _late_labels(rows, width, request):
+        titles, rows = (_moved_first(part, moved, width) for part in (titles, rows))
+        request.note(f"took the text in column {moved[0] + 1} for labels; see --label-columns")
+        if request.header is None and not any(map(is_text, rows[0][1][len(moved) :])):
+            request.warn("took the first row for labels; if it is data, give --header 0")
+        request = replace(request, labels="rows" if request.header == 0 else "both")
     line, top = rows[0]
     if len(top) == width - 1 and request.labels in (None, "both") and request.header != 0:
         rows[0] = line, ["", *top]  # R writes no cell above the row labels
