@@ -5,6 +5,7 @@ from pathlib import PurePath
 
 from aoadmm._support.words import listing
 from aoadmm.io._request import Request
+from aoadmm.io._stores.envi import header_beside
 from aoadmm.io._stores.hdf5 import is_hdf5
 from aoadmm.io._stores.tenx import is_tenx_folder
 from aoadmm.io._stores.zarr import is_zarr
@@ -22,6 +23,7 @@ SUFFIXES = {
     "netcdf": (".nc", ".nc4", ".cdf", ".netcdf"),
     "hdf5": (".h5", ".hdf5", ".hdf", ".he5", ".h5ad"),
     "zarr": (".zarr",),
+    "envi": (".hdr", ".img", ".bsq", ".bil", ".bip", ".sli"),
 }
 TABLES = ("csv", "xlsx", "parquet")
 _BY_SUFFIX = {suffix: name for name, suffixes in SUFFIXES.items() for suffix in suffixes}
@@ -83,6 +85,8 @@ def format_of(request: Request) -> str:
         found = _format_of_archive(request)
     elif not found and named != "mat" and is_hdf5(path):
         found = "hdf5"
+    elif not found and header_beside(path):
+        found = "envi"
     if not (found := found or named):
         raise request.error(
             f"cannot tell the format from the name; give --format, one of {listing(SUFFIXES)}"

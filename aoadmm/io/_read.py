@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from aoadmm._support.extras import require
 from aoadmm._support.words import counted, listing, shape_text
+from aoadmm.inputs.arithmetic import as_dask
 from aoadmm.inputs.dataset import Dataset
 from aoadmm.io._bundled import BUNDLED
 from aoadmm.io._entries import listed_tensor
@@ -21,6 +21,7 @@ from aoadmm.io._numbers import marked_numbers, note_marked
 from aoadmm.io._options import checked_options, in_arguments
 from aoadmm.io._request import Request
 from aoadmm.io._stack import matrix_files, read_stack
+from aoadmm.io._stores.envi import read_envi
 from aoadmm.io._stores.hdf5 import read_hdf5
 from aoadmm.io._stores.matlab import read_mat
 from aoadmm.io._stores.numpy import read_npy, read_npz
@@ -41,12 +42,13 @@ _READERS: dict[str, Callable[[Request], Dataset]] = {
     "netcdf": read_hdf5,
     "hdf5": read_hdf5,
     "zarr": read_zarr,
+    "envi": read_envi,
     "10x": read_tenx_folder,
 }
 _SYNONYMS = {suffix[1:]: name for name, suffixes in SUFFIXES.items() for suffix in suffixes}
 # The options that choose a part of a file. To ignore one would be to fit other data than was meant.
 _CHOOSERS = {
-    "variable": ("npz", "mat", "netcdf", "hdf5", "zarr", "10x"),
+    "variable": ("npz", "mat", "netcdf", "hdf5", "zarr", "envi", "10x"),
     "sheet": ("xlsx", "folder"),
     "value": TABLES,
     "label_columns": (*TABLES, "folder"),
@@ -82,7 +84,7 @@ def _with_gaps(data: Dataset, request: Request) -> Dataset:
         return data
     values = data.tensor.data if data.layout == "sparse" else data.tensor
     if data.layout == "streamed":
-        values = require("dask.array", "dask").asarray(values)
+        values = as_dask(values)
         request.note(f"read {listing(request.missing)} as missing")
     marked = np.isin(values, marks.astype(values.dtype) if values.dtype.kind == "f" else marks)
     note_marked(0 if data.layout == "streamed" else int(marked.sum()), request)
@@ -227,9 +229,9 @@ def read(
     ----------
     path : path, or list of paths
         A ``.npy``, ``.npz``, ``.mat``, ``.tns``, ``.mtx``, CSV, TSV, xlsx, Parquet, netCDF, HDF5,
-        AnnData or Zarr file; a fluorimeter's export; 10x Genomics' counts; a folder or a list of
-        matrices, which are stacked along a new first mode;
-        or ``"indian-pines"`` or ``"kinetic"``, which come with tensorly.
+        AnnData, Zarr or ENVI file; a fluorimeter's export; an ANDI run of a mass spectrometer;
+        10x Genomics' counts; a folder or a list of matrices, which are stacked along a new first
+        mode; or ``"indian-pines"`` or ``"kinetic"``, which come with tensorly.
     format : str, optional
         The format, as its usual extension, where the file's name does not tell.
     variable, sheet : str, optional
@@ -257,8 +259,8 @@ def read(
     index_base : {0, 1}, optional
         What a ``.tns`` file counts from.
     stream : bool, optional
-        Whether to leave a ``.npy``, v7.3 ``.mat``, netCDF, HDF5 or Zarr array on disk. By
-        default, if it would take over a fifth of the memory.
+        Whether to leave a ``.npy``, v7.3 ``.mat``, netCDF, HDF5, Zarr or ENVI array on disk.
+        By default, if it would take over a fifth of the memory.
     missing : str, number or list, optional
         More marks of a missing value, such as ``["n.d.", "<*", -999]``. ``*`` matches any text.
     totals : {"skip", "keep"}, optional
