@@ -20,7 +20,7 @@ from aoadmm.io._mtx import read_mtx
 from aoadmm.io._numbers import marked_numbers, note_marked
 from aoadmm.io._options import checked_options, in_arguments
 from aoadmm.io._request import Request
-from aoadmm.io._stack import matrix_files, read_stack
+from aoadmm.io._stack import is_run, matrix_files, read_stack
 from aoadmm.io._stores.envi import read_envi
 from aoadmm.io._stores.hdf5 import read_hdf5
 from aoadmm.io._stores.matlab import read_mat
@@ -126,7 +126,8 @@ def _stacked(paths: list[Path], request: Request) -> Dataset:
     if request.ragged:
         return _named(read_stack(paths, request, _one_slice), request)
     _check_options("folder", request)
-    return _named(read_stack(paths, request), request)
+    reader = _one_slice if all(is_run(path, request) for path in paths) else read_table
+    return _named(read_stack(paths, request, reader), request)
 
 
 def _dispatch(paths: list[Path], request: Request) -> Dataset:

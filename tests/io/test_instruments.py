@@ -83,6 +83,65 @@ def test_cary_with_several_samples_or_plain_spectra(save, read, labels):
     assert labels(data) == [EMISSION, ["x", "y", "z"]]
 
 
+def cary_maps(samples, emission=EMISSION):
+    names = [f"{sample}_EX_{nm}" for sample in samples for nm in EXCITATION]
+    return cary(names, np.hstack([scale * MAP for scale in samples.values()]), emission)
+
+
+def test_a_folder_of_cary_files_with_several_samples(save, read, labels):
+    save("scans/day1.csv", cary_maps({"blank": 1, "a": 2}))
+    save("scans/day2.csv", cary_maps({"b": 3, "blank": 4, "c": 5}))
+    folder = save("scans/river.csv", cary_maps({"s1": 6})).parent
+    data = read(folder)
+    assert_array_equal(data, [scale * MAP for scale in range(1, 7)])
+    assert data.mode_names == ("sample", "emission", "excitation")
+    names = ["day1 / blank", "a", "b", "day2 / blank", "c", "river"]
+    assert labels(data) == [names, EMISSION, EXCITATION]
+    save(
+        "scans/day3.csv",
+        cary_maps({"d": 1, "e": 1}, np.add(EMISSION, 1)),
+    )
+    with pytest.raises(ReadError, match=r"day3\.csv: sample 'd': its emission labels"):
+        read(folder)
+
+
+def test_a_folder_of_cary_spectra_is_one_matrix(save, read, labels):
+    save("abs/day1.csv", cary(["x", "y"], MAP[:, :2]))
+    data = read(save("abs/z.csv", cary(["sample1"], MAP[::-1, 2:], EMISSION[::-1])).parent)
+    assert_array_equal(data, MAP)
+    assert data.mode_names == ("wavelength", "sample")
+    assert labels(data) == [EMISSION, ["x", "y", "z"]]
+    same = [save(f"same/{name}.csv", cary(["x", "y", "z"], MAP)) for name in "ab"]
+    assert_array_equal(read(same), [MAP, MAP])
+
+
+NM, ABSORBANCE = list(range(260, 248, -2)), [0.1, 0.15, 0.3, 0.25, 0.4, 0.5]
+POINTS = lines(zip(NM, ABSORBANCE, strict=True))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        POINTS,
+        "Wavelength,Abs\n" + POINTS,
+        cary(["s1"], np.c_[ABSORBANCE], NM),
+        SETTINGS + "XYDATA\n" + POINTS + "\n[Comments]\n" + SETTINGS,
+        SETTINGS + "Data points\nnm,Abs\n" + POINTS,
+    ],
+    ids=["bare", "header", "cary", "jasco", "hitachi"],
+)
+def test_one_spectrum_is_labelled_by_its_wavelengths(save, read, labels, text):
+    data = read(save("a.csv", text))
+    assert_array_equal(data, np.c_[ABSORBANCE])
+    assert labels(data)[0] == NM
+
+
+def test_two_bare_columns_can_be_data(save, read):
+    path = save("a.csv", POINTS)
+    assert "labels='none'" in read(path).warnings[0]
+    assert_array_equal(read(path, labels="none"), np.c_[NM, ABSORBANCE])
+
+
 def test_shimadzu(save, read, labels):
     data = read(save("a.txt", SHIMADZU))
     assert_array_equal(data, MAP)

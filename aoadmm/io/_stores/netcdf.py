@@ -1,13 +1,13 @@
 """netCDF, and the Zarr stores that follow its data model, through xarray."""
 
 import functools
-import warnings
 from typing import Any
 
 from aoadmm._support.extras import require
 from aoadmm.inputs.dataset import Dataset
 from aoadmm.io._arrays import NUMERIC_KINDS, Variable, choose, streams
 from aoadmm.io._request import Request
+from aoadmm.io._stores.andi import is_andi, read_andi
 from aoadmm.io._stores.packing import axis_labels, unpacked
 
 # xarray knows neither valid ranges nor default fill values, so it is asked for what is stored.
@@ -15,9 +15,16 @@ _AS_STORED = {
     "mask_and_scale": False,
     "decode_times": False,
     "decode_timedelta": False,
-    "decode_coords": "all",
     "chunks": None,
 }
+# The attributes that name arrays which describe the grid. xarray would warn where one is absent.
+_DESCRIBING = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+
+
+def _data_arrays(group: Any) -> dict[str, Any]:
+    texts = (str(v.attrs.get(key, "")) for v in group.variables.values() for key in _DESCRIBING)
+    describing = set(" ".join(texts).split())
+    return {name: array for name, array in group.data_vars.items() if name not in describing}
 
 
 def _dataset(array: Any, netcdf: bool, request: Request) -> Dataset:
@@ -46,26 +53,28 @@ def _with_inherited(array: Any, path: str, groups: dict[str, Any]) -> Any:
 
 def read_with_xarray(source: Any, request: Request, **options: Any) -> Dataset:
     xarray, netcdf = require("xarray", "io"), options["engine"] != "zarr"
-    with warnings.catch_warnings(action="ignore"):
-        if options["engine"] == "scipy":  # netCDF-3 has no groups
-            groups = {"/": xarray.open_dataset(source, **options, **_AS_STORED)}
+    if options["engine"] == "scipy":  # netCDF-3 has no groups
+        groups = {"/": xarray.open_dataset(source, **options, **_AS_STORED)}
+    else:
+        groups = xarray.open_groups(source, **options, **_AS_STORED)
+    variables = [
+        Variable(
+            f"{path}/{name}".strip("/"),
+            array.shape,
+            functools.partial(_dataset, _with_inherited(array, path, groups), netcdf, request),
+        )
+        for path, group in groups.items()
+        for name, array in _data_arrays(group).items()
+        if array.dtype.kind in NUMERIC_KINDS and " since " not in str(array.attrs.get("units"))
+    ]
+    data = None
+    try:
+        if request.variable is None and is_andi(groups["/"]):
+            data = read_andi(groups["/"], request)
         else:
-            groups = xarray.open_groups(source, **options, **_AS_STORED)
-        variables = [
-            Variable(
-                f"{path}/{name}".strip("/"),
-                array.shape,
-                functools.partial(_dataset, _with_inherited(array, path, groups), netcdf, request),
-            )
-            for path, group in groups.items()
-            for name, array in group.data_vars.items()
-            if array.dtype.kind in NUMERIC_KINDS and " since " not in str(array.attrs.get("units"))
-        ]
-        data = None
-        try:
             data = choose(variables, request).load()
-            return data
-        finally:
-            if data is None or data.layout == "dense":
-                for group in groups.values():
-                    group.close()
+        return data
+    finally:
+        if data is None or data.layout == "dense":
+            for group in groups.values():
+                group.close()

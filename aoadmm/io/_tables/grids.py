@@ -128,7 +128,7 @@ class Stack:
     def _united(self, axes: list[np.ndarray], kind: str) -> np.ndarray:
         labels, places = sort_distinct(np.concatenate(axes))
         split = np.split(places, np.cumsum([len(axis) for axis in axes])[:-1])
-        shared = np.bincount(places) > 1
+        shared, plural = np.bincount(places) > 1, kind + ("es" if kind.endswith("s") else "s")
         for n, own in enumerate(split):
             if not shared[own].any() and self.request.interpolate is not False:
                 raise self.blame(
@@ -138,11 +138,11 @@ class Stack:
                 )
         if short := [n for n, own in zip(self.names, split, strict=True) if len(own) < len(labels)]:
             self.request.warn(
-                f"the {kind}s differ, so they were aligned by label, with gaps as missing: "
+                f"the {plural} differ, so they were aligned by label, with gaps as missing: "
                 f"there are {len(labels):,} in all, and some are absent from {listing(short, 5)}"
             )
         else:
-            self.request.note(f"the {kind}s are in different orders, and were aligned by label")
+            self.request.note(f"the {plural} are in different orders, and were aligned by label")
         self._places.append(split)
         return labels
 
