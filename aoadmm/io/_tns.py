@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -31,6 +30,11 @@ BYTES_HELD_PER_BYTE = 8
 # An index takes a float's 53 bits at the most, as files may write it as 1.0e+00.
 LARGEST_INDEX = 2**53
 _COMMENT = re.compile(r"#.*|^\s*%.*")
+_ENTRY = re.compile(r"^[^\S\n]*[^#\s]", re.MULTILINE)
+# Integers are faster to parse, but older NumPy would truncate an index of 1.5 to 1.
+_INDEX_TYPES = (
+    (np.uint32, np.float64) if np.lib.NumpyVersion(np.__version__) >= "2.3.0" else (np.float64,)
+)
 
 Line = tuple[int, list[str]]
 
@@ -125,13 +129,13 @@ def _valid_indices(indices: np.ndarray) -> np.ndarray:
 
 def _numpy_block(block: str, order: int) -> Parsed | None:
     """Parse lines of plain numbers, with any spacing and comments. Return None for any others."""
-    for index_type in (np.uint32, np.float64):
+    if not _ENTRY.search(block):  # NumPy would warn that there is no data
+        return None
+    for index_type in _INDEX_TYPES:
         layout = np.dtype([("indices", index_type, (order,)), ("value", np.float64)])
         try:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # only comments
-                warnings.simplefilter("error", DeprecationWarning)  # NumPy 2.0 truncates 1.5 to 1
-                table = np.loadtxt(block.split("\n"), layout, ndmin=1)
-        except (ValueError, DeprecationWarning):
+            table = np.loadtxt(block.split("\n"), layout, ndmin=1)
+        except ValueError:
             continue
         valid = index_type is np.uint32 or _valid_indices(table["indices"]).all()
         if valid and not np.isinf(table["value"]).any():

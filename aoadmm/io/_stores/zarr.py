@@ -3,7 +3,6 @@
 import base64
 import functools
 import struct
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -64,20 +63,17 @@ def _array(array: Any, arrays: list[Any], request: Request) -> Dataset:
 
 def _pickles(metadata: Any) -> bool:
     """Return whether a codec, at any depth, would unpickle the chunks."""
-    if isinstance(metadata, dict):
-        return any(
-            _pickles(value)
-            for key, value in metadata.items()
-            if key not in ("attributes", "dimension_names")
-        )
-    if isinstance(metadata, list | tuple):
-        return any(map(_pickles, metadata))
-    return "pickle" in str(metadata).lower()
+    if metadata.zarr_format == 2:
+        codecs = [*(metadata.filters or ()), metadata.compressor]
+        settings = [codec.get_config() for codec in codecs if codec is not None]
+    else:
+        settings = [codec.to_dict() for codec in metadata.codecs]
+    return "pickle" in str(settings).lower()
 
 
 def read_zarr(request: Request) -> Dataset:
     zarr = require("zarr", "io")
-    with request.parsing("a Zarr store"), warnings.catch_warnings(action="ignore"):
+    with request.parsing("a Zarr store"):
         if request.path.is_dir():
             store = zarr.storage.LocalStore(request.path, read_only=True)
         else:
@@ -87,7 +83,7 @@ def read_zarr(request: Request) -> Dataset:
         except (ValueError, FileNotFoundError):
             root = zarr.open_array(store, mode="r")
         arrays = list(_arrays(root))
-        if any(_pickles(array.metadata.to_dict()) for array in arrays):
+        if any(_pickles(array.metadata) for array in arrays):
             raise request.error("it holds pickled Python objects, which are never loaded")
         named = all(_names(array) or not array.ndim for array in arrays)
         if arrays and arrays[0] is not root and named:

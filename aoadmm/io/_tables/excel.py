@@ -1,17 +1,24 @@
 """The sheets of an Excel workbook, as rows of text."""
 
+import bisect
 import html
+import io
 import re
-import warnings
 import zipfile
 from typing import Any
 
 from aoadmm._support.extras import require
 from aoadmm._support.words import listing
 from aoadmm.io._numbers import Formula, Typed
-from aoadmm.io._request import Request
+from aoadmm.io._request import Request, quoted
 from aoadmm.io._tables.rows import CELL_BYTES, Row, Table, cell_text, used_width
 
+LAST_ROW, LAST_COLUMN = 2**20, b"XFD"
+# The number of a row, or the place of a cell or a merged range, if it may lie beyond those.
+_FAR = re.compile(
+    rb"""\sr(?:ef)?=["'](?:[A-Z]+\d+:)?(?=[A-Z]{3}|[A-Z]*\d{7}|[\d.]+[eE])([A-Z]*)([\d.eE+]+)["']"""
+)
+_CELLS_END = re.compile(rb"</(\w+:)?sheetData>|<(\w+:)?sheetData ?/>")
 # openpyxl's streaming mode shows neither merged cells nor a formula beside its value.
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _FORMULA = re.compile(
@@ -48,9 +55,30 @@ def _put(rows: dict[int, list[str]], line: int, column: int, text: str) -> None:
     cells[column - 1] = text
 
 
+def _check_extent(title: str, xml: bytes, request: Request) -> None:
+    """Refuse at once what Excel cannot hold, as openpyxl would visit every empty row before it."""
+    start = max(xml.find(b"sheetData"), 0)  # the size that is declared above does not count
+    for far in _FAR.finditer(xml, start):
+        letters, row = far.groups()
+        if float(row) > LAST_ROW or (len(letters), letters) > (len(LAST_COLUMN), LAST_COLUMN):
+            place = f"{'the cell' if letters else 'row'} {quoted((letters + row).decode())}"
+            raise request.error(
+                f"the sheet {title!r} has {place}, but Excel stops at row {LAST_ROW:,} "
+                f"and column {LAST_COLUMN.decode()}; the file is damaged"
+            )
+
+
+def _cells_only(xml: bytes) -> bytes:
+    """Drop what follows the cells, such as validations, of which openpyxl would warn."""
+    end = _CELLS_END.search(xml)
+    return xml[: end.end()] + b"</%bworksheet>" % (end[1] or end[2] or b"") if end else xml
+
+
 def _table(sheet: Any, xml: bytes, stale: bool, request: Request) -> Table:
     places = require("openpyxl.utils.cell", "io")
+    _check_extent(sheet.title, xml, request)
     sheet.reset_dimensions()  # the size that a sheet declares is often wrong
+    sheet._get_source = lambda: io.BytesIO(_cells_only(xml))
     rows, width = {}, 0
     for line, row in enumerate(sheet.iter_rows(), 1):
         cells = list(map(_text, row))
@@ -60,29 +88,25 @@ def _table(sheet: Any, xml: bytes, stale: bool, request: Request) -> Table:
     for place, formula in _uncalculated(xml, stale).items():
         line, column = places.coordinate_to_tuple(place)
         _put(rows, line, column, formula)
-    copied, numeric = [], False
+    copied, numeric, lines = [], False, sorted(rows)
     for span in map(bytes.decode, _MERGED.findall(xml)):
         column, first, _, last = places.range_boundaries(span)
         text = "".join(rows.get(first, [])[column - 1 : column])
-        below = [line for line in range(first + 1, last + 1) if line in rows]
+        below = lines[bisect.bisect(lines, first) : bisect.bisect(lines, last)]
         for line in below if text else ():
             _put(rows, line, column, rows[first][column - 1])
         if text and below:
             copied.append(span)
             numeric = numeric or isinstance(rows[first][column - 1], Typed) or text.isdecimal()
     width = max(map(len, rows.values()), default=0)
-    even: list[Row] = [(n, rows[n] + [""] * (width - len(rows[n]))) for n in sorted(rows)]
+    even: list[Row] = [(n, rows[n] + [""] * (width - len(rows[n]))) for n in lines]
     notes = {f"repeated the merged cells {listing(copied, 5)} in each of their rows": numeric}
     return Table(even.__iter__, sheet=sheet.title, notes=notes if copied else {})
 
 
 def excel_tables(request: Request) -> list[Table]:
     openpyxl = require("openpyxl", "io")
-    with (
-        open(request.path, "rb") as file,
-        zipfile.ZipFile(request.path) as archive,
-        warnings.catch_warnings(action="ignore"),
-    ):
+    with open(request.path, "rb") as file, zipfile.ZipFile(request.path) as archive:
         request.check_memory(sum(m.file_size for m in archive.infolist()), "the workbook")
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]

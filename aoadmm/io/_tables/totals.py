@@ -5,7 +5,6 @@ values are the statistic that it is named after.
 """
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -24,7 +23,8 @@ def _count(values: np.ndarray) -> np.ndarray:
 
 
 def _deviations(values: np.ndarray) -> list[np.ndarray]:
-    return [np.nanstd(values, 0, ddof=ddof) for ddof in (0, 1)]
+    deviation, count = np.nanstd(values, 0), _count(values)
+    return [deviation, deviation * np.sqrt(count / (count - 1))]  # ddof=1 would warn of one value
 
 
 def _relative_deviations(values: np.ndarray) -> list[np.ndarray]:
@@ -90,7 +90,7 @@ def is_statistic(label: str, found: np.ndarray, others: np.ndarray) -> bool:
         rounding = np.minimum(rounding, COARSEST * abs(found) + (found == 0) * rounding.min())
     else:  # it may have been taken before some of the values were lost
         rounding[np.isnan(others).any(0)] = np.inf
-    with warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"):
         return any(
             (abs(found - expected) <= rounding + ROUNDING * abs(expected)).all()
             for expected in compute(others)
