@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import re
 
 import numpy as np
 
@@ -18,6 +19,8 @@ FIELDS = (
 )
 FIRST_LINES = "#\n# Fluorescence Model\n#\n"
 _TABLE = "#\n# Excitation/Emission (Ex, Em), wavelength (nm), component[n] (intensity)\n#\n"
+# Where a formula would begin, in a field or in a piece of it that a semicolon or comma splits off.
+_FORMULA = re.compile(r"""(^|[;,](?! ?-[\d.]+\)*(?:[;,]|$)))(?=[ "]*[=+\-@＝＋－＠])""")
 
 
 def _at_whole_numbers(scale: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,8 +37,7 @@ def _at_whole_numbers(scale: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarra
 
 def _field(value: object) -> str:
     """Keep a value on its line and in its column, and keep a spreadsheet from running it."""
-    text = " ".join(str(value).split())
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text or "?"
+    return _FORMULA.sub(r"\1'", " ".join(str(value).split())) or "?"
 
 
 def write_openfluor(model: Factorization, path: str | os.PathLike[str], **fields: object) -> None:
