@@ -1,8 +1,8 @@
 """How often the default call misses an answer that is known, and whether it says so.
 
 A fit misses if its objective, computed from its factors, is more than 1% above that of a fit
-started at the truth, or if a constraint does not hold. A miss is silent if the fit is called
-converged and gives no warning.
+started at the truth, or for real data above the least that is known, or if a constraint does not
+hold. A miss is silent if the fit is called converged and gives no warning.
 """
 
 import dataclasses
@@ -18,9 +18,10 @@ from typing import Any
 import numpy as np
 
 import aoadmm
-from benchmarks import known_answers, problems, sparse_problems
-from benchmarks.harness import Options, Row, in_own_process, median, timed
+from benchmarks import known_answers, problems, real_tensors, sparse_problems
+from benchmarks.harness import SEED_SETS, Options, Row, in_own_process, median, timed
 from benchmarks.known_answers import CONSTRAINTS, HARD, LAYOUTS, LOSSES, PENALTIES, RANKS, Problem
+from benchmarks.random_problems import KINDS, random_problem
 
 MISS = 0.01
 LEAST_FLIGHTS_LOSS = 375_234  # the least that is known, at rank 10
@@ -77,14 +78,24 @@ def judge(
     return Trial(case, seed, seconds, ", ".join(faults), said, silent, excess)
 
 
+_KNOWN: dict[tuple[str, int], float] = {}
+
+
+def known_objective(case: str, seed: int, problem: Any, from_truth: Callable[[], Any]) -> float:
+    """It is found once, so that an ablation cannot change it."""
+    if (case, seed) not in _KNOWN:
+        with warnings.catch_warnings(action="ignore"):
+            # The truth itself is a bound, should that fit go astray.
+            candidates = problem.truth, from_truth()
+        _KNOWN[case, seed] = min(problem.objective(f) for f in candidates if not problem.broken(f))
+    return _KNOWN[case, seed]
+
+
 def fit_trial(case: str, seed: int, make: Callable[[np.random.Generator], Problem]) -> Trial:
     problem = make(generator(case, seed))
     rank, options, start = problem.truth[0].shape[1], problem.options, (None, problem.truth)
-    with warnings.catch_warnings(action="ignore"):
-        from_truth = aoadmm.factorize(problem.values, rank, init=start, random_state=0, **options)
-    # The truth itself is a bound, should that fit go astray.
-    candidates = problem.truth, problems.weighted(from_truth)
-    known = min(problem.objective(f) for f in candidates if not problem.broken(f))
+    fit = partial(aoadmm.factorize, problem.values, rank, init=start, random_state=0, **options)
+    known = known_objective(case, seed, problem, lambda: problems.weighted(fit()))
     data, options = problem.layout(problem.values), options | problem.layout_options
     fit = partial(aoadmm.factorize, data, rank, random_state=seed, **options)
     return judge(case, seed, fit, problem.objective, known, problem.broken)
@@ -106,6 +117,43 @@ def terms(seed: int, quick: bool) -> Trials:
             make = partial(known_answers.suited, constraint=constraint, loss=loss, layout=layout)
             case = f"{constraint}, {loss} loss, {layout}"
             yield case, partial(fit_trial, case, seed, make)
+
+
+def collinear(seed: int, quick: bool) -> Trials:
+    for positive in (False, True):
+        case = f"cosine 0.99, {'non-negative' if positive else 'signed'}"
+        make = partial(known_answers.hard, positive=positive, cosine=0.99, noise=0.001)
+        yield case, partial(fit_trial, case, seed, make)
+
+
+def random_trial(kind: str, seed: int) -> Trial:
+    problem = random_problem(generator(kind, seed), kind)
+    blocks, start = problem.kind.blocks, problem.kind.start(problem.truth)
+    from_truth = partial(problem.fit, init=start, random_state=0)
+    known = known_objective(kind, seed, problem, lambda: blocks(from_truth()))
+    fit = partial(problem.fit, random_state=seed)
+    trial = judge(kind, seed, fit, problem.objective, known, problem.broken, blocks)
+    return dataclasses.replace(trial, said=f"{problem.words}: {trial.said}")
+
+
+def random(seed: int, quick: bool) -> Trials:
+    for kind in KINDS:
+        yield kind, partial(random_trial, kind, seed)
+
+
+def real_trial(case: str, seed: int, problem: Callable[[], Problem], rank: int) -> Trial:
+    own, known = problem(), real_tensors.least_objectives()[case]
+    fit = partial(aoadmm.factorize, own.values, rank, random_state=seed, **own.options)
+    return judge(case, seed, fit, own.objective, known, own.broken)
+
+
+def real(seed: int, quick: bool) -> Trials:
+    """Each set of seeds has its own half of the data sets."""
+    half = "report" if seed < SEED_SETS["tuning"] else "tuning"
+    for case, name, subsampled, rank in real_tensors.cases(half):
+        if not quick or (subsampled and rank == real_tensors.RANKS[0]):
+            problem = partial(real_tensors.problem, half, name, subsampled)
+            yield case, partial(real_trial, case, seed, problem, rank)
 
 
 def _papers_recipe(side: int, rank: int, seed: int, _: np.random.Generator) -> Problem:
@@ -156,6 +204,9 @@ def rank(seed: int, quick: bool) -> Trials:
 PARTS = {
     "hard": (hard, 10),
     "terms": (terms, len(LAYOUTS)),
+    "collinear": (collinear, 8),
+    "random": (random, 100),
+    "real": (real, 5),
     "large": (large, 6),
     "flights": (flights, 9),
     "rank": (rank, 8),

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -119,3 +120,37 @@ def test_each_way_to_import_is_seen(tmp_path):
         ("aoadmm.prox.b", "jax.numpy"),
         ("aoadmm.prox.c", "numba"),
     ]
+
+
+GENERAL = ("solver", "search", "inputs", "results", "fitting", "analysis")
+MODEL_WORDS = re.compile(r"tucker|parafac|coupled|(?<![a-z])cp(?![a-z])", re.IGNORECASE)
+
+
+def names_in(tree):
+    """Yield what the code names or compares with. Docstrings and messages are for people."""
+    for node in ast.walk(tree):
+        yield from (getattr(node, key, None) for key in ("id", "attr", "name", "arg"))
+        if isinstance(node, ast.Compare):
+            yield from (getattr(each, "value", None) for each in ast.walk(node))
+
+
+def models_named(source):
+    names = (name for name in names_in(ast.parse(source)) if isinstance(name, str))
+    return sorted({name for name in names if MODEL_WORDS.search(name)})
+
+
+def test_the_general_folders_name_no_model():
+    paths = [path for folder in GENERAL for path in (PACKAGE / folder).rglob("*.py")]
+    named = {path.name: models_named(path.read_text("utf-8")) for path in paths}
+    assert {name: found for name, found in named.items() if found} == {}
+    assert models_named("if kind == 'tucker': x.cp_form(Parafac2)") == [
+        "Parafac2",
+        "cp_form",
+        "tucker",
+    ]
+
+
+def test_no_state_is_changed_through_vars():
+    changes = re.compile(r"vars\([\w.]+\)(\[.*\] = |\.(update|pop|setdefault)| \|=)")
+    assert [p.name for p in PACKAGE.rglob("*.py") if changes.search(p.read_text("utf-8"))] == []
+    assert changes.search("vars(self)['form'] = other") and changes.search("vars(a).update(b)")

@@ -82,7 +82,8 @@ def separate_fit() -> Iterator[None]:
     try:
         yield
     finally:
-        vars(_fit).update(outer)
+        for name, value in outer.items():
+            setattr(_fit, name, value)
 
 
 def _fingerprint(value: Any, foreign: list[Any]) -> Any:

@@ -60,7 +60,7 @@ def _own_constraints(model: Any, mode: int, labels: Any, length: int) -> list[Co
     return terms
 
 
-def _constraints(model: Any, new: NewData, given: Any) -> dict[int, list[Constraint]]:
+def _constraints(model: Any, new: NewData, given: Any) -> dict[Any, list[Constraint]]:
     """Return those of each free mode. Where there are several, a mode not named keeps its own."""
     (first, own), order, names = next(iter(new.free.items())), len(model.factors), model.mode_names
     if not isinstance(given, Mapping):
@@ -111,12 +111,15 @@ def transform(
     family, observed, held, free, alive = new = family_of(model).new_data(model, data, request)
     (place, *_), terms = free, _constraints(model, new, constraints)
     keys = [*range(len(observed.shape)), *model._more_blocks]
+    for key in (key for key, mode in model._mode_of.items() if mode == request.mode):
+        terms[key] = list(map(present, model._record.constraints[keys.index(key)]))
     settings = {"tol": family.transform_tol, "n_iter_max": 2000, "random_state": 0} | options
-    settings |= {"constraints": terms, "fixed_modes": [k for k in keys if k not in free]}
+    settings |= {"constraints": terms, "fixed_modes": [k for k in keys if k not in terms]}
 
     def fit(start: np.ndarray | None) -> Any:
         _, of_problem, running = split_options(family, settings)
-        init = Given(start if m == place else block for m, block in enumerate(held))
+        known = (None if key in terms else x for key, x in zip(keys, held, strict=True))
+        init = Given(start if m == place else block for m, block in enumerate(known))
         with fitting_on(observed.backend), undiagnosed():
             return run(set_up(family, observed, model.rank, init=init, **of_problem), running)
 

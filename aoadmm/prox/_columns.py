@@ -26,7 +26,7 @@ class _OnColumns(_Wrapped):
     def __post_init__(self) -> None:
         super().__post_init__()
         uniform = self.uniform and self.separable is Separable.ROWS
-        vars(self).update(uniform=uniform, _fades=self.inner._fades)
+        self._declare(uniform=uniform, _fades=self.inner._fades)
 
     def _own(self, x: Array) -> Array:
         wide = getattr(x, "ndim", 0) and x.shape[-1] > 1

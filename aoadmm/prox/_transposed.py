@@ -21,7 +21,7 @@ class _Transposed(_Wrapped):
         super().__post_init__()
         apart = self.separable in (Separable.ENTRIES, Separable.ROWS)
         separable = Separable.ENTRIES if apart else Separable.ROWS
-        vars(self).update(separable=separable, uniform=False, _fades=self.inner._fades)
+        self._declare(separable=separable, uniform=False, _fades=self.inner._fades)
 
     def prox(self, x: Array, step: Array) -> Array:
         return self._at_step(step, x)(x)

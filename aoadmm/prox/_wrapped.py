@@ -40,7 +40,12 @@ class _Wrapped(Constraint):
     inner: Constraint
 
     def __post_init__(self) -> None:
-        vars(self).update({name: getattr(self.inner, name) for name in _SHARED})
+        self._declare(**{name: getattr(self.inner, name) for name in _SHARED})
+
+    def _declare(self, **facts: Any) -> None:
+        """Set what follows from the inner term, while the frozen object is being made."""
+        for name, fact in facts.items():
+            object.__setattr__(self, name, fact)
 
     def _check(self, shape: tuple[int, int]) -> None:
         self.inner._check(shape)
@@ -54,7 +59,7 @@ class _Feasible(_Wrapped):
     def __post_init__(self) -> None:
         super().__post_init__()
         # A term with a degree is finite on a cone.
-        vars(self).update(degree=None if self.degree is None else 0)
+        self._declare(degree=None if self.degree is None else 0)
 
     def prox(self, x: Array, step: Array) -> Array:
         return self.inner._project(x)
@@ -71,7 +76,7 @@ class _InUnits(_Wrapped):
     def __post_init__(self) -> None:
         super().__post_init__()
         radius = self.inner._radius
-        vars(self).update(_radius=radius and radius / self.size, _fades=self.inner._fades)
+        self._declare(_radius=radius and radius / self.size, _fades=self.inner._fades)
 
     def _outward(self) -> tuple[float, float]:
         """Return what to scale the factor and the value by. A known degree avoids overflow."""

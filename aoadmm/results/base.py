@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -70,6 +70,8 @@ class Result:
     _title: ClassVar[str] = "Model"
     _more_blocks: ClassVar[tuple[str, ...]] = ()
     """The attributes that hold the blocks which are no mode's factor."""
+    _mode_of: ClassVar[Mapping[str, int]] = {}
+    """For any of those that has a row for each slice of a mode, that mode."""
     _has_components: ClassVar[bool] = True
     """Whether column ``r`` of each factor belongs to component ``r``. If not, only spans count."""
     _least_version: ClassVar[int] = 3

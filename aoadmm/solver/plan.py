@@ -67,7 +67,7 @@ class Mode:
     def only_bounds(self) -> bool:
         """Whether its terms are bounds on entries, on which a multiplier can be projected."""
         by_entry = all(split.separable is Separable.ENTRIES for split in self.splits)
-        return by_entry and self.convex and not self.regularisers
+        return by_entry and self.convex and len(self.regularisers) == 0
 
     @cached_property
     def bounded(self) -> bool:

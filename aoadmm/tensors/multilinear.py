@@ -147,7 +147,8 @@ class Through(Entries):
     block: Entries
 
     def __post_init__(self) -> None:
-        vars(self).update(values=self.block.values, weights=self.block.weights)
+        object.__setattr__(self, "values", self.block.values)
+        object.__setattr__(self, "weights", self.block.weights)
 
     @property
     def shape(self) -> tuple[int, ...]:

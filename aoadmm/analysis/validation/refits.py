@@ -68,9 +68,9 @@ class Refits:
             wide = not model._has_components and flags.sum() < start[mode].shape[1]
             observed, own = observed.without(mode, flags, self.by_rows(mode) and not wide)
             shortened |= own
-        cut_down = (
-            x[shortened.get(m, slice(None))] if m in known else None for m, x in enumerate(start)
-        )
+        modes = [*range(len(observed.shape)), *map(model._mode_of.get, model._more_blocks)]
+        rows = [shortened.get(mode, slice(None)) for mode in modes]  # type: ignore[arg-type]
+        cut_down = (x[rows[m]] if m in known else None for m, x in enumerate(start))
         init = Given(cut_down) if known else "auto"
         rng = np.random.default_rng([self.seed, 5, number])
         found = refit(

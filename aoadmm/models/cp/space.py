@@ -45,6 +45,7 @@ from aoadmm.solver.tuning import UPDATE_COST
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.compressed import Compressed
 from aoadmm.tensors.dense import Dense
+from aoadmm.tensors.sparse.layout import Sparse
 from aoadmm.tensors.summary import Summary, sum_of_values
 
 FILL = 8  # written out, an array with this many entries for each non-zero is hardly larger
@@ -293,10 +294,13 @@ class CPSpace(Space):
         """Solve a small, complete part under least squares, without its constraints."""
         form, plan = self.cores[number][:2]
         tensor, bases = form.model.tensor, list[Any]([None] * len(plan.modes))
+        size = math.prod(tensor.shape)
+        if isinstance(tensor, Sparse) and tensor.complete and size <= FILL * tensor.stored:
+            tensor = Dense.of(tensor.written_out())
+        elif not tensor.in_one_piece and tensor.complete and size <= tuning.ALGEBRA_ENTRIES:
+            tensor = tensor.compress(tensor.shape, np.random.default_rng(0)) or tensor
         if isinstance(tensor, Compressed):
             bases, tensor = list(tensor.bases), tensor.core
-        elif tensor.implicit_zeros and math.prod(tensor.shape) <= FILL * tensor.stored:
-            tensor = Dense.of(tensor.written_out())
         suitable = isinstance(tensor, Dense) and tensor.complete and not is_complex(tensor.like)
         if not (suitable and form.squares and tensor.stored <= tuning.ALGEBRA_ENTRIES):
             return None

@@ -39,7 +39,8 @@ class Quadratic(Form):
         if self.model.has_misfit:
             return self.model.misfit(blocks, self.loss)
         gram, rhs = self.model.quadratic(blocks, 0, Memo())
-        loss = (self.total or 0.0) / 2 + inners(blocks[0], gram.times(blocks[0]) / 2 - rhs)
+        total = 0.0 if self.total is None else self.total
+        loss = total / 2 + inners(blocks[0], gram.times(blocks[0]) / 2 - rhs)
         return loss, 2 * loss
 
     def slopes(self, blocks: Blocks, index: int, memo: Memo) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from aoadmm._support.constants import cached_property
 from aoadmm._support.memory import memory_limit
 from aoadmm.tensors.chunked.sources import (
     HELD_SHARE,
@@ -59,7 +60,11 @@ class _Opaque:
     """A value that Dask neither searches for keys nor hashes, which is slow and may fail."""
 
     def __dask_tokenize__(self) -> str:
-        return vars(self).setdefault("token", uuid.uuid4().hex)
+        return self.token
+
+    @cached_property
+    def token(self) -> str:
+        return uuid.uuid4().hex
 
 
 class _Call(_Opaque):

@@ -1,0 +1,165 @@
+"""What each mechanism and each tuned constant is worth, in misses and in time.
+
+A sample of the suite ``answers`` is run as it is, with each mechanism switched off, and with each
+constant halved and doubled. A constant is tried only on problems that read it.
+Use ``--seeds tuning`` to choose a value, and ``--only`` to name what to vary.
+"""
+
+import contextlib
+import importlib
+import itertools
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from aoadmm.models.cp import space as cp
+from aoadmm.models.cp.coupled.space import CoupledSpace
+from aoadmm.models.parafac2.space import Parafac2Space
+from aoadmm.models.tucker.space import TuckerSpace
+from aoadmm.search.race import Search
+from aoadmm.search.space import Space
+from benchmarks import bench_answers
+from benchmarks.bench_answers import Trial
+from benchmarks.harness import Options, Row
+
+FOLDERS = ("search", "models.cp", "models.tucker", "models.parafac2", "solver")
+# The parts of the sample, and how many seeds each has for one of the run's.
+SAMPLE = {"hard": 1, "collinear": 2, "random": 20, "real": 1}
+MOST_FOR_A_CONSTANT = 24
+
+Runner = Callable[[], Trial]
+
+
+def _nothing(*_: Any, **__: Any) -> None:
+    return None
+
+
+def _no_more(*_: Any) -> list[Any]:
+    return []
+
+
+def _host_that_never_revives(space: Any, on: Any, revives: bool = True) -> Any:
+    return Space.host(space, on)
+
+
+# The class or module, the name in it, and what stands in for that.
+MECHANISMS: dict[str, tuple[Any, str, Any]] = {
+    "algebra": (cp.CPSpace, "_by_algebra", _nothing),
+    "compression": (cp, "_compressed", _nothing),
+    "the race": (Search, "_field", lambda self, _, known: (known or [self._drawn(0, 1)])[0]),
+    "the relaxed entrant": (Space, "traps", False),
+    "the relaxed warm-up": (Space, "relax", lambda _, blocks, *rest, fully: blocks),
+    "shrinking in gaps": (cp.CPSpace, "shrunk", _no_more),
+    "revival": (cp.CPSpace, "host", _host_that_never_revives),
+    "replacing components": (cp, "replace_components", _no_more),
+    "reassigning columns": (cp, "reassign", _no_more),
+    "subspace acceleration": (cp, "acceleration_for", _nothing),
+    "the multiplicative opening": (cp.CPSpace, "opening", _nothing),
+    "a leading block": (CoupledSpace, "_led", _no_more),
+    "evened weights": (CoupledSpace, "_evened", _nothing),
+    "Tucker's completion": (TuckerSpace, "_completion", None),
+    "PARAFAC2's signs": (Parafac2Space, "moves", _no_more),
+}
+
+
+def constants() -> dict[str, tuple[ModuleType, str]]:
+    modules = {folder: importlib.import_module(f"aoadmm.{folder}.tuning") for folder in FOLDERS}
+    return {
+        f"{folder}.{name}": (module, name)
+        for folder, module in modules.items()
+        for name in vars(module)
+        if name.isupper()
+    }
+
+
+def scaled(value: Any, factor: float) -> Any:
+    if isinstance(value, tuple):
+        return tuple(scaled(each, factor) for each in value)
+    return max(1, round(value * factor)) if isinstance(value, int) else value * factor
+
+
+def _holders(module: ModuleType, name: str) -> list[ModuleType]:
+    """Return the module of a constant, and those that have imported it by name."""
+    ours = (each for key, each in sys.modules.items() if key.startswith("aoadmm."))
+    others = (each for each in ours if not each.__name__.endswith(".tuning"))
+    return [module, *(x for x in others if vars(x).get(name) is vars(module)[name])]
+
+
+@contextlib.contextmanager
+def _changed(owners: Sequence[Any], name: str, value: Any) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for owner in owners:
+            stack.enter_context(mock.patch.object(owner, name, value))
+        yield
+
+
+@contextlib.contextmanager
+def _noting_reads(read: set[tuple[ModuleType, str]]) -> Iterator[None]:
+    class Noting(ModuleType):
+        def __getattribute__(self, name: str) -> Any:
+            read.add((self, name))
+            return super().__getattribute__(name)
+
+    modules = {module for module, _ in constants().values()}
+    for module in modules:
+        module.__class__ = Noting
+    try:
+        yield
+    finally:
+        for module in modules:
+            module.__class__ = ModuleType
+
+
+def sample(options: Options) -> list[Runner]:
+    """Return the trials in a fixed, shuffled order, so that any first few are a fair sample."""
+    found, first = [], options.some_seeds(1)
+    for part, count in SAMPLE.items():
+        if not options.parts or part in options.parts:
+            listing = bench_answers.PARTS[part][0]
+            for seed in range(first[0], first[0] + (1 if options.quick else count * len(first))):
+                found += [run for case, run in listing(seed, options.quick) if "whole" not in case]
+    order = np.random.default_rng(0).permutation(len(found))
+    return [found[place] for place in order[: 3 if options.quick else None]]
+
+
+def _row(case: str, pairs: Sequence[tuple[Trial, Trial]]) -> Row:
+    """Each pair is a trial with the change, and without it."""
+    misses = [sum(bool(trial.fault) for trial in side) for side in zip(*pairs, strict=True)]
+    times = np.array([[trial.seconds for trial in pair] for pair in pairs])
+    moved = np.array([(a.excess or 0) - (b.excess or 0) for a, b in pairs])
+    note = (
+        f"{len(pairs)} problems; {times[:, 0].sum() / times[:, 1].sum():.2f} times the time; "
+        f"{(moved > 1e-3).sum()} end over 0.1% higher, and {(moved < -1e-3).sum()} lower"
+    )
+    return Row(case, misses[0], "unchanged", misses[1], "missed", note)
+
+
+def run(options: Options) -> Iterator[Row]:
+    trials, readers, plain = sample(options), defaultdict(list), {}
+    for trial in trials:
+        with _noting_reads(read := set()):
+            trial()
+        plain[trial] = trial()
+        for constant in read:
+            readers[constant].append(trial)
+
+    def compared(case: str, some: Sequence[Runner], *change: Any) -> Row:
+        with _changed(*change):
+            return _row(case, [(trial(), plain[trial]) for trial in some])
+
+    for name, (owner, attribute, value) in MECHANISMS.items():
+        if options.wants(case := f"without {name}"):
+            yield compared(case, trials, [owner], attribute, value)
+    for (key, (module, name)), factor in itertools.product(constants().items(), (0.5, 2)):
+        if options.wants(case := f"{key} × {factor}"):
+            holders = _holders(module, name)
+            some = (trials if len(holders) > 1 else readers[module, name])[:MOST_FOR_A_CONSTANT]
+            if some:
+                yield compared(case, some, holders, name, scaled(getattr(module, name), factor))
+            elif factor == 2:
+                yield Row(key, 0, unit="missed", note="no problem of the sample reads it")
