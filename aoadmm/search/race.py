@@ -89,14 +89,20 @@ class Search:
 
     def race(self, start: Blocks | State, independent: bool = True) -> Attempt:
         """Return the best of a batch. Each heat is twice as long, with half the starts."""
-        space, sweeps, ended = self.space, tuning.HEAT, []
-        while (count := len(blocks_of(start)[0])) > 2:
-            state = space.descend(self.on._replace(most=sweeps), start)
+        space, on, sweeps, ended = self.space, self.on, tuning.HEAT, []
+        count = len(blocks_of(start)[0])
+        if on.form is space.form and count > 2:
+            # The winner's sweeps are then not lost, so the race can wait for slow starts.
+            on = on._replace(tol=min(on.tol, max(tuning.RACE_TOL, space.limits.tol)))
+        while count > 2:
+            state = space.descend(on._replace(most=sweeps), start, onward=bool(ended))
             order = self.ranked(objectives := objectives_of(state))
-            kept = max(2, count // 2)
-            ended += objectives[order[kept:]].tolist()
-            start, sweeps = taken(state, order[:kept]), 2 * sweeps
-        state = space.descend(self.on, start)
+            least, count = objectives[order[0]], max(2, count // 2)
+            if objectives[order[count - 1]] <= least + self.gap(least, tuning.DEAD_HEAT):
+                count = 1
+            ended += objectives[order[count:]].tolist()
+            start, sweeps = taken(state, order[:count]), 2 * sweeps
+        state = space.descend(on if count > 1 else self.on, start, onward=bool(ended))
         order = self.ranked(objectives := objectives_of(state))
         found = [Attempt(taken(state, [place]), float(objectives[place])) for place in order]
         if independent:
@@ -131,7 +137,7 @@ class Search:
     def _field(self, round_: int, known: Sequence[Blocks]) -> Blocks | State:
         """Return the starts of a race: the ``known`` ones, drawn ones, and the model's own."""
         space = self.space
-        count = space.field - len(known)
+        count = max(space.field - len(known), 0)
         blocks = joined([*known, self._drawn(round_, count)] if count else known)
         start, more = space.warm_up(blocks), space.entrants(self, round_)
         if space.traps and space.field > 1 and not round_:
@@ -142,8 +148,10 @@ class Search:
 
     def run(self, first: Blocks) -> tuple[Attempt, tuple[int, int]]:
         """Return the best start found, beside which ``first`` is tried, and the `votes` for it."""
-        space, solved = self.space, None
-        if solution := space.solve():
+        space, solved, known = self.space, None, [first]
+        if (solution := space.solve()) and solution.enough is None:
+            known.append(solution.blocks)
+        elif solution:
             solved = self.race(solution.blocks)
             if solved.objective <= solution.enough + self.gap(0, 0):
                 return solved, (0, 0)
@@ -151,7 +159,7 @@ class Search:
         margin = self.gap(solved.objective, tuning.MOVE_GAIN) if solved else 0.0
         found = [solved] if solved else []
         for round_ in range(space.rounds):
-            found.append(self.race(self._field(round_, [] if round_ else [first])))
+            found.append(self.race(self._field(round_, [] if round_ else known)))
             best = min(found, key=lambda one: one.objective - margin * (one is solved))
             if best is found[-1] or not round_:
                 found.append(best := self.improve(best))

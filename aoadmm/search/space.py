@@ -37,8 +37,8 @@ class Solution(NamedTuple):
     """A start that algebra has found."""
 
     blocks: Blocks
-    enough: float
-    """No search could do much better than an objective below this."""
+    enough: float | None
+    """No search could do much better than an objective below this. With None, it only races."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,13 +132,22 @@ class Space:
         ranks: Sequence[int] | None = None,
         *,
         revives: bool = True,
+        onward: bool = False,
     ) -> State:
-        """Sweep a batch on a surrogate, from blocks or from the best models of another."""
+        """Sweep a batch on a surrogate, from blocks or from the best models of another.
+
+        A batch that goes ``onward`` on the same one keeps its momentum, and its ends.
+        """
         loop, host = on.loop(), self.host(on, revives)
-        state = resumed(loop, start) if isinstance(start, State) else init(loop, tuple(start))
+        if not isinstance(start, State):
+            state = init(loop, tuple(start))
+        else:
+            state = start._replace(sweeps=0 * start.sweeps) if onward else resumed(loop, start)
         coarse = on.coarsens(loop)
         first = precision.cast(state, "float32") if coarse else state
         runs = runs_of(first, numbers or range(len(state.end)), ranks)
+        for run, end in zip(runs, fetch([state.end])[0].tolist() if onward else (), strict=False):
+            run.end = End(int(end))
         self._drive(on, precision.single(loop) if coarse else loop, runs, host)
         if coarse:
             self._drive(on, loop, _in_double(on, loop, state, runs), host)

@@ -12,9 +12,11 @@ CLIP = 3.0  # a robust loss starts from the data clipped at this many times its 
 SCALE_ROUNDS = 12  # to find the scale at which a projection distorts a column least
 
 # The race.
-FIELD = 8  # the most starts in a race; more miss less, and cost time
-FIELD_COST = 6e7  # what the starts beyond the first may add to the cost of a sweep
-HEAT = 10  # sweeps before the worse half first drops out; fewer say little of where a start ends
+FIELD = 16  # the most starts in a race; more miss less, and cost time
+FIELD_COST = 2.5e8  # what the starts beyond the first may add to the cost of a sweep
+HEAT = 15  # sweeps before the worse half first drops out; fewer say little of where a start ends
+RACE_TOL = 2e-5  # the gain a sweep at which a start has settled; with more, slow ones lose unfairly
+DEAD_HEAT = 2e-4  # the race is over once the better half is within this share of the best
 ROUNDS = 3  # the most races, where they go on until two starts agree
 DELAY = 64  # where even two starts cost too much, the fit's own sweep at which the search begins
 

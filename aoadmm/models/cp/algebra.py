@@ -23,19 +23,29 @@ Matrices = list[np.ndarray]
 
 class Algebraic(NamedTuple):
     factors: Matrices
-    enough: float
-    """A loss that no model of this rank is expected to beat by more than rounding and noise."""
+    enough: float | None
+    """A loss that no model of this rank is expected to beat by more than rounding and noise.
+
+    None if the model does not nearly hold.
+    """
 
 
 def _truncated(
-    values: np.ndarray, rank: int, rng: np.random.Generator
-) -> tuple[np.ndarray, Matrices]:
-    """Return the coordinates in each mode's leading directions, and those."""
-    bases = []
+    values: np.ndarray, shape: Sequence[int], rank: int, rng: np.random.Generator
+) -> tuple[np.ndarray, Matrices, float]:
+    """Return the coordinates in each mode's leading directions, and those.
+
+    Also return the variance of white noise that would explain the first direction left out.
+    """
+    bases, variance = [], 0.0
     for axis, length in enumerate(values.shape):
-        bases.append(leading_vectors(values, axis, min(length, rank), rng))
-        values = project(values, bases[-1], axis)
-    return values, bases
+        basis = leading_vectors(values, axis, min(length, rank + 1), rng)
+        values = project(values, basis, axis)
+        values, beyond = np.split(values, [rank], axis)
+        edge = (math.sqrt(shape[axis]) + math.sqrt(beyond.size)) ** 2  # of Marchenko and Pastur
+        variance = max(variance, _squares(beyond) / edge)
+        bases.append(basis[:, :rank])
+    return np.ascontiguousarray(values), bases, variance
 
 
 def _rank_one(terms: np.ndarray) -> Matrices:
@@ -109,8 +119,8 @@ def _squares(values: np.ndarray) -> float:
 
 def _refined(
     core: np.ndarray, factors: Matrices, outside: float, steps: int
-) -> tuple[float, Matrices]:
-    """Take damped Gauss-Newton steps. Return the misfit and the factors."""
+) -> tuple[float, Matrices, bool]:
+    """Take damped Gauss-Newton steps. Return the misfit, the factors and whether they settled."""
     from scipy.linalg.lapack import dposv
 
     factors, damping = _balanced(factors), 1e-3
@@ -121,7 +131,7 @@ def _refined(
         diagonal, reached = matrix.diagonal().copy(), math.inf
         while not reached < squares:
             if damping > 1e8:
-                return squares, factors
+                return squares, factors, True
             np.fill_diagonal(matrix, diagonal * (1 + damping) + 1e-30)
             _, step, failed = dposv(matrix, slope)
             pairs = zip(factors, np.split(step, cuts), strict=True)
@@ -131,16 +141,20 @@ def _refined(
         gain, squares = squares - reached, reached
         factors, damping = _balanced(trial), max(damping / 48, 1e-13)
         if gain < tuning.NEWTON_TOL * (squares + outside) or squares < 1e-28:
-            break
-    return squares, factors
+            return squares, factors, True
+    return squares, factors, False
 
 
-def _noise_in_core(core: np.ndarray, shape: Sequence[int], rank: int, outside: float) -> float:
-    """Return about the most that a true model leaves of the core, if the noise is white."""
+def _variance_outside(core: np.ndarray, shape: Sequence[int], outside: float) -> float:
     turns = sum(kept * (length - kept) for kept, length in zip(core.shape, shape, strict=True))
     free = math.prod(shape) - core.size - turns
+    return outside / free if free > 0 else 0.0
+
+
+def _noise_in_core(core: np.ndarray, rank: int, variance: float) -> float:
+    """Return about the most that a true model leaves of the core, if the noise is white."""
     left = max(core.size - rank * (sum(core.shape) - core.ndim + 1), 0)
-    return outside / free * (1.2 * left + 3 * math.sqrt(2 * left)) if free > 0 else 0.0
+    return variance * (1.2 * left + 3 * math.sqrt(2 * left))
 
 
 def solve(
@@ -148,44 +162,60 @@ def solve(
 ) -> Algebraic | None:
     """Fit the projection ``values`` of real data that has this ``shape`` and sum of ``squares``."""
     size = math.sqrt(squares)
-    core, bases = _truncated(values / size, rank, rng)
+    core, bases, beyond = _truncated(values / size, shape, rank, rng)
     # No model of this rank can fit what lies outside the core.
     outside = max(1 - _squares(core), 0.0)
+    variance = _variance_outside(core, shape, outside)
+    white = beyond <= tuning.WHITE * variance + 1e-15
+    enough: float | None
     if core.ndim == 2:
         if min(core.shape) < rank:
             return None
         left, sizes, right = np.linalg.svd(core)
         enough, factors = 0.0, [left * sizes**0.5, right.T * sizes**0.5]
-    elif (found := _best_of_tries(core, rank, outside, shape, rng)) is None:
+    elif (found := _best_of_tries(core, rank, outside, variance, white, rng)) is None:
         return None
     else:
         enough, factors = found
     pairs = zip(bases, _balanced(factors), strict=True)
     factors = [basis @ factor * size ** (1 / core.ndim) for basis, factor in pairs]
+    if enough is None:
+        return Algebraic(factors, None)
     return Algebraic(factors, (outside + enough) * (1 + SAME_MINIMUM) * squares / 2)
 
 
 def _best_of_tries(
-    core: np.ndarray, rank: int, outside: float, shape: Sequence[int], rng: np.random.Generator
-) -> tuple[float, Matrices] | None:
-    """Return a misfit of the core that is known to be near the least, and the best factors."""
-    noise, unknowns = _noise_in_core(core, shape, rank, outside), rank * sum(core.shape)
+    core: np.ndarray,
+    rank: int,
+    outside: float,
+    variance: float,
+    white: bool,
+    rng: np.random.Generator,
+) -> tuple[float | None, Matrices] | None:
+    """Return a misfit of the core that is known to be near the least, if any, and the factors.
+
+    Unless all that lies outside the core is ``white`` noise, the steps must succeed soon.
+    """
+    noise, unknowns = _noise_in_core(core, rank, variance), rank * sum(core.shape)
     cost = unknowns**3 + 100 * unknowns**2 + 20 * core.size * rank
     steps, found = int(min(tuning.NEWTON_STEPS, tuning.NEWTON_COST // cost)), []
+    steps = steps if white else steps * tuning.DOUBTFUL_STEPS // tuning.NEWTON_STEPS
     for number in range(tuning.ALGEBRA_TRIES if steps else 1):
         start = _by_eigenvectors(core, rank, rng if number else None)
         if start is None and (steps < tuning.NEWTON_STEPS or outside == 0 < number):
             break
         start = start or [rng.standard_normal((n, rank)) / math.sqrt(n * rank) for n in core.shape]
-        misfit, factors = _refined(core, start, outside, steps)
+        misfit, factors, settled = _refined(core, start, outside, steps)
         if math.isfinite(misfit):
             found.append((misfit, factors))
         least, factors = min(found, key=lambda pair: pair[0], default=(math.inf, factors))
         near = 1e-3 * (least + outside) + 1e-15
         if least <= noise + near < math.inf:
             return least, factors
-        if least > tuning.NEARLY_HOLDS * (least + outside) and least > 1e-3:
+        if not (white or (settled and least <= tuning.NEARLY_HOLDS * (least + outside))):
             break
-        if sum(other <= least + near for other, _ in found) > 1:
+        if not white and sum(other <= least + near for other, _ in found) > 1:
             return least, factors
-    return (noise, min(found, key=lambda pair: pair[0])[1]) if found else None
+    if not found:
+        return None
+    return noise if white else None, min(found, key=lambda pair: pair[0])[1]

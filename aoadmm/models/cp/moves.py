@@ -120,7 +120,7 @@ def replace_components(space: Any, search: Search, best: Attempt) -> Iterator[Bl
         # Under least squares the others must take over its share first, or the new one would.
         rest = blocks if hopeful else _settled(space, on, _without(space, on, blocks, [place]))
         yield filled(space, on, rest, [place], terms, search.rng)
-    structured = gain > tuning.STRUCTURED[2 if confirmed else tried < 2] * abs(objective)
+    structured = gain > tuning.STRUCTURED[confirmed] * abs(objective)
     # The promise leaves out a penalty, which is explanation enough for a failed swap.
     excused = space.field == 1 and any(mode.regularisers for mode in on.plan.modes)
     stuck = swaps and gain > tuning.GROWTH_EVIDENCE * costs.min() and not excused

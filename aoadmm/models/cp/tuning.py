@@ -5,6 +5,8 @@ ALGEBRA_ENTRIES = 2**22  # the largest core that is brought to the host
 NEWTON_COST = 1e9  # what the Gauss-Newton steps from one start may cost, in GEMM operations
 NEWTON_STEPS = 60  # and their most
 NEWTON_TOL = 1e-5  # they end at this gain; with more they stop on plateaus
+WHITE = 1.25 # the model may hold if no direction beyond the rank has more times the noise's share
+DOUBTFUL_STEPS = 10  # the most steps if one has
 ALGEBRA_TRIES = 4  # the most starts for them
 NEARLY_HOLDS = 0.1  # the core's share of the misfit, up to which two that agree end the search
 
@@ -15,8 +17,8 @@ SHRINK_SWEEPS = 5  # for this many sweeps each
 
 # Replacing components.
 DEAD = 1e-7  # a component is dead below this share of the largest one's size
-# Grow anew if the residual's best term holds this share of the objective: where starts disagree,
-STRUCTURED = (0.01, 0.1, 0.35)  # where there is only one, and where they agree
+# Grow anew if the residual's best term holds this share of the objective,
+STRUCTURED = (0.1, 0.35)  # or the second, where most starts agree
 DIVERGENCE_HOPE = 10.0  # how many times its promise a swap may gain under a divergence
 DIVERGENCE_PATIENCE = 3  # and how many may fail in a row; each takes some twenty sweeps
 GROWTH_EVIDENCE = 5.0  # a failed swap leads to growing anew if it promised this many times its cost
