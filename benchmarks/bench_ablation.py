@@ -51,7 +51,7 @@ def _host_that_never_revives(space: Any, on: Any, revives: bool = True) -> Any:
 MECHANISMS: dict[str, tuple[Any, str, Any]] = {
     "algebra": (cp.CPSpace, "_by_algebra", _nothing),
     "compression": (cp, "_compressed", _nothing),
-    "the race": (Search, "_field", lambda self, _, known: (known or [self._drawn(0, 1)])[0]),
+    "the race": (Search, "_field", lambda self, n, _, known: (known or [self._drawn(n, 1)])[0]),
     "the relaxed entrant": (Space, "traps", False),
     "the relaxed warm-up": (Space, "relax", lambda _, blocks, *rest, fully: blocks),
     "shrinking in gaps": (cp.CPSpace, "shrunk", _no_more),

@@ -81,6 +81,11 @@ class Search:
             return 0, 0
         return self.agreeing(best.objective), len(self.objectives)
 
+    def runners_up(self, best: Attempt) -> list[Attempt]:
+        """Return the next best of the starts that were swept to their end."""
+        others = (each for each in self.finalists if each is not best)
+        return sorted(others, key=lambda each: each.objective)[: tuning.FINALISTS - 1]
+
     def ranked(self, objectives: np.ndarray) -> list[int]:
         """Put the best first: among equals the earliest, so that rounding does not decide."""
         least = objectives.min()
@@ -91,13 +96,13 @@ class Search:
         """Return the best of a batch. Each heat is twice as long, with half the starts."""
         space, on, sweeps, ended = self.space, self.on, tuning.HEAT, []
         count = len(blocks_of(start)[0])
-        if on.form is space.form and count > 2:
+        if on.form is space.form and count > tuning.FINALISTS:
             # The winner's sweeps are then not lost, so the race can wait for slow starts.
             on = on._replace(tol=min(on.tol, max(tuning.RACE_TOL, space.limits.tol)))
-        while count > 2:
+        while count > tuning.FINALISTS:
             state = space.descend(on._replace(most=sweeps), start, onward=bool(ended))
             order = self.ranked(objectives := objectives_of(state))
-            least, count = objectives[order[0]], max(2, count // 2)
+            least, count = objectives[order[0]], (count + 1) // 2
             if objectives[order[count - 1]] <= least + self.gap(least, tuning.DEAD_HEAT):
                 count = 1
             ended += objectives[order[count:]].tolist()
@@ -134,10 +139,10 @@ class Search:
         draws = [(kind, 0, number) for number, kind in enumerate(kinds, first)]
         return space.draw(draws, [None] * len(space.problem.given))
 
-    def _field(self, round_: int, known: Sequence[Blocks]) -> Blocks | State:
+    def _field(self, round_: int, size: int, known: Sequence[Blocks]) -> Blocks | State:
         """Return the starts of a race: the ``known`` ones, drawn ones, and the model's own."""
         space = self.space
-        count = max(space.field - len(known), 0)
+        count = max(size - len(known), 0)
         blocks = joined([*known, self._drawn(round_, count)] if count else known)
         start, more = space.warm_up(blocks), space.entrants(self, round_)
         if space.traps and space.field > 1 and not round_:
@@ -158,11 +163,14 @@ class Search:
         # What the others gain on it by less than a move must may be rounding, or further sweeps.
         margin = self.gap(solved.objective, tuning.MOVE_GAIN) if solved else 0.0
         found = [solved] if solved else []
-        for round_ in range(space.rounds):
-            found.append(self.race(self._field(round_, [] if round_ else known)))
+        # Unless the model is known not to hold, a few starts that all agree spare the race.
+        pilot = len(known) == 1 and space.field > tuning.FINALISTS
+        for round_, size in enumerate([tuning.PILOT] * pilot + [space.field] * space.rounds):
+            found.append(self.race(self._field(round_, size, [] if round_ else known)))
             best = min(found, key=lambda one: one.objective - margin * (one is solved))
             if best is found[-1] or not round_:
                 found.append(best := self.improve(best))
-            if self.votes(best)[0] != 1 or space.limits.expired():
+            agreed, needed = self.votes(best)[0], tuning.PILOT if pilot and not round_ else 2
+            if not 0 < agreed < needed or space.limits.expired():
                 break
         return best, self.votes(best)

@@ -295,6 +295,11 @@ class Space:
         return signed and few and len(plan.free) > 2 and bool(self.shrunk())
 
     @property
+    def misleads(self) -> bool:
+        """Whether starts that tie on `cheapest` may end far apart on the real problem."""
+        return False
+
+    @property
     def rounds(self) -> int:
         """The most races. They end once two starts agree."""
         return tuning.ROUNDS if self.undersampled else 1

@@ -9,7 +9,7 @@ from typing import Any
 from aoadmm._support.constants import cached_property
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import isfinite
-from aoadmm.backend.stacks import as_batch, branch, taken
+from aoadmm.backend.stacks import as_batch, branch, joined, taken
 from aoadmm.search.conform import lifted, projected
 from aoadmm.search.draws import Draw
 from aoadmm.search.race import Attempt, Search, blocks_of, objectives_of
@@ -108,13 +108,23 @@ class Starts:
     def _first(self, loop: Loop) -> Run:
         space, given = self.space, self.space.problem.given
         if self.searches and not self.delay:
-            best, votes = Search.of(space).run(self._first_blocks())
+            best, votes = (search := Search.of(space)).run(self._first_blocks())
+            if space.misleads and len(others := search.runners_up(best)):
+                return self._decided(loop, [best, *others])
             return Run(space.lift(loop, best.state), votes=votes)
         if self.delay and loop.form is not space.form and all(block is None for block in given):
             return Run(resumed(loop, self._best_opened()))
         if self.delay:
             return Run(space.lift(loop, self._rough))
         return Run(self._begin(loop, self._first_draw, given))
+
+    def _decided(self, loop: Loop, finalists: Sequence[Attempt]) -> Run:
+        """Let the real problem choose among the search's best, and count its votes."""
+        space = self.space
+        lifts = space.lift(loop, joined([each.blocks for each in finalists]))
+        real = Search.of(space, Surrogate.of(space.form, space.plan, space.problem.summary))
+        best = real.race(lifts)
+        return Run(resumed(loop, best.state), votes=real.votes(best))
 
     def _best_opened(self) -> State:
         """Return the best of a few starts, after some cheap sweeps of each in turn.

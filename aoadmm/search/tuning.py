@@ -13,10 +13,12 @@ SCALE_ROUNDS = 12  # to find the scale at which a projection distorts a column l
 
 # The race.
 FIELD = 16  # the most starts in a race; more miss less, and cost time
-FIELD_COST = 2.5e8  # what the starts beyond the first may add to the cost of a sweep
+FIELD_COST = 1.5e8  # what the starts beyond the first may add to the cost of a sweep
+PILOT = 3  # starts that come first where the model may hold, and end the search if they all agree
+FINALISTS = 4  # so many are all swept to their end
 HEAT = 15  # sweeps before the worse half first drops out; fewer say little of where a start ends
 RACE_TOL = 2e-5  # the gain a sweep at which a start has settled; with more, slow ones lose unfairly
-DEAD_HEAT = 2e-4  # the race is over once the better half is within this share of the best
+DEAD_HEAT = 1e-3  # the race is over once the better half is within this share of the best
 ROUNDS = 3  # the most races, where they go on until two starts agree
 DELAY = 64  # where even two starts cost too much, the fit's own sweep at which the search begins
 

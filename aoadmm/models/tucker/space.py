@@ -253,6 +253,11 @@ class TuckerSpace(Space):
     def worth_searching(self) -> bool:
         return not self.plain and self.field > 1
 
+    @property
+    def misleads(self) -> bool:
+        """Least squares leaves bases open that another loss then tells apart."""
+        return not self.problem.loss.is_least_squares
+
     def _interpolates(self, mode: int) -> bool:
         own, core = self.plan.modes[mode], self.plan.modes[-1]
         return own.non_negative or _sparse(own) or core.non_negative
