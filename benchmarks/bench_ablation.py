@@ -1,7 +1,7 @@
 """What each mechanism and each tuned constant is worth, in misses and in time.
 
 A sample of the suite ``answers`` is run as it is, with each mechanism switched off, and with each
-constant halved and doubled. A constant is tried only on problems that read it.
+constant halved and doubled. A change is tried only on problems that reach it.
 Use ``--seeds tuning`` to choose a value, and ``--only`` to name what to vary.
 """
 
@@ -30,7 +30,7 @@ from benchmarks.harness import Options, Row
 FOLDERS = ("search", "models.cp", "models.tucker", "models.parafac2", "solver")
 # The parts of the sample, and how many seeds each has for one of the run's.
 SAMPLE = {"hard": 1, "collinear": 2, "random": 20, "real": 1}
-MOST_FOR_A_CONSTANT = 24
+MOST_FOR_A_CONSTANT = 16
 
 Runner = Callable[[], Trial]
 
@@ -99,7 +99,9 @@ def _changed(owners: Sequence[Any], name: str, value: Any) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _noting_reads(read: set[tuple[ModuleType, str]]) -> Iterator[None]:
+def _noting_reads(read: set[Any]) -> Iterator[None]:
+    """Note each constant that is read, and the code of each function that is called."""
+
     class Noting(ModuleType):
         def __getattribute__(self, name: str) -> Any:
             read.add((self, name))
@@ -108,9 +110,11 @@ def _noting_reads(read: set[tuple[ModuleType, str]]) -> Iterator[None]:
     modules = {module for module, _ in constants().values()}
     for module in modules:
         module.__class__ = Noting
+    sys.setprofile(lambda frame, *_: read.add(frame.f_code))
     try:
         yield
     finally:
+        sys.setprofile(None)
         for module in modules:
             module.__class__ = ModuleType
 
@@ -154,7 +158,10 @@ def run(options: Options) -> Iterator[Row]:
 
     for name, (owner, attribute, value) in MECHANISMS.items():
         if options.wants(case := f"without {name}"):
-            yield compared(case, trials, [owner], attribute, value)
+            own = vars(owner)[attribute]
+            code = getattr(own, "fget", getattr(own, "func", own)).__code__
+            if readers[code]:
+                yield compared(case, readers[code], [owner], attribute, value)
     for (key, (module, name)), factor in itertools.product(constants().items(), (0.5, 2)):
         if options.wants(case := f"{key} × {factor}"):
             holders = _holders(module, name)

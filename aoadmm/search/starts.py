@@ -110,7 +110,7 @@ class Starts:
         if self.searches and not self.delay:
             best, votes = (search := Search.of(space)).run(self._first_blocks())
             if space.misleads and len(others := search.runners_up(best)):
-                return self._decided(loop, [best, *others])
+                return self._decided(loop, [best, *others[:-1]])
             return Run(space.lift(loop, best.state), votes=votes)
         if self.delay and loop.form is not space.form and all(block is None for block in given):
             return Run(resumed(loop, self._best_opened()))
@@ -119,11 +119,12 @@ class Starts:
         return Run(self._begin(loop, self._first_draw, given))
 
     def _decided(self, loop: Loop, finalists: Sequence[Attempt]) -> Run:
-        """Let the real problem choose among the search's best, and count its votes."""
+        """Let the real problem choose among the search's best and a start that is unlike them."""
         space = self.space
         lifts = space.lift(loop, joined([each.blocks for each in finalists]))
+        unlike = space.begin(loop, [(Draw.RANDOM, 0, 0)], [None] * len(space.problem.given))
         real = Search.of(space, Surrogate.of(space.form, space.plan, space.problem.summary))
-        best = real.race(lifts)
+        best = real.race(joined([blocks_of(lifts), blocks_of(unlike)]))
         return Run(resumed(loop, best.state), votes=real.votes(best))
 
     def _best_opened(self) -> State:

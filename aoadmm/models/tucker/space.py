@@ -255,8 +255,8 @@ class TuckerSpace(Space):
 
     @property
     def misleads(self) -> bool:
-        """Least squares leaves bases open that another loss then tells apart."""
-        return not self.problem.loss.is_least_squares
+        """Another loss tells apart the bases that least squares leaves open, and so may gaps."""
+        return not (self.problem.loss.is_least_squares and self.model.tensor.complete)
 
     def _interpolates(self, mode: int) -> bool:
         own, core = self.plan.modes[mode], self.plan.modes[-1]

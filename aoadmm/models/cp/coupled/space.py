@@ -142,7 +142,9 @@ class CoupledSpace(CPSpace):
         blocks = free.descend(on, blocks, revives=False).best.blocks if on.plan.free else blocks
         each = [own if n == lead else self._by_algebra(n) for n in range(len(problem.parts))]
         pairs = zip(problem.parts, each, strict=True)
-        enough = sum(p.weight * x.enough if x and x.enough is not None else -math.inf for p, x in pairs)
+        enough = sum(
+            p.weight * x.enough if x and x.enough is not None else -math.inf for p, x in pairs
+        )
         return Solution(self.conform(blocks), None if own.enough is None else enough)
 
     def solve(self) -> Solution | None:
