@@ -18,6 +18,17 @@ QUICK = ONE_THREAD | {
 
 EXTRAS = ("torch", "jax", "numba", "sklearn", "plot", "io", "dask")
 TEST_TOOLS = ("pytest", "hypothesis", "cvxpy")
+QUICK_TESTS = (
+    "tests/test_structure.py",
+    "tests/models",
+    "tests/results",
+    "tests/released/test_saved.py",
+    "tests/search",
+    "tests/fitting/test_fit.py",
+    "tests/tucker",
+    "tests/parafac2",
+    "tests/coupled/test_coupled_model.py",
+)
 CORE_TESTS = (
     "tests/backend",
     "tests/estimators",
@@ -57,6 +68,14 @@ def docs(session: nox.Session) -> None:
 def tests(session: nox.Session) -> None:
     """Run pytest on NumPy, PyTorch and JAX. Arguments such as --device are passed on."""
     run(session, "pytest", "-q", "-n", "auto", "--dist=worksteal", *session.posargs, env=QUICK)
+
+
+@nox.session
+def quick(session: nox.Session) -> None:
+    """Run ruff, and the tests of what all models share, on NumPy alone."""
+    lint(session)
+    options = "-q", "-n", "auto", "--dist=worksteal", "-k", "not jax and not torch"
+    run(session, "pytest", *options, *QUICK_TESTS, *session.posargs, env=QUICK)
 
 
 @nox.session

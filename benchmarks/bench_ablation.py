@@ -159,7 +159,7 @@ def run(options: Options) -> Iterator[Row]:
     for name, (owner, attribute, value) in MECHANISMS.items():
         if options.wants(case := f"without {name}"):
             own = vars(owner)[attribute]
-            code = getattr(own, "fget", getattr(own, "func", own)).__code__
+            code = getattr(own, "fget", getattr(own, "compute", own)).__code__
             if readers[code]:
                 yield compared(case, readers[code], [owner], attribute, value)
     for (key, (module, name)), factor in itertools.product(constants().items(), (0.5, 2)):

@@ -22,7 +22,7 @@ from tests.tuning import tune
 
 @pytest.fixture
 def taken(monkeypatch):
-    """Price small data as if it were large, and list each leap's modes and precision."""
+    """Price small data as if it were large, and list each cheap run's modes and precision."""
     for name in ("UPDATE_COST", "FACTOR_COST"):
         tune(monkeypatch, name, 1)
     seen, cheaper = [], acceleration._cheaper
@@ -201,12 +201,12 @@ def test_a_resumed_fit_ends_as_an_unbroken_one(taken, tmp_path):
     assert fit("broken").report.objective == pytest.approx(fit("whole").report.objective, rel=1e-10)
 
 
-def test_n_iter_max_bounds_the_leaps_too(taken, monkeypatch):
+def test_n_iter_max_bounds_the_cheap_sweeps_too(taken, monkeypatch):
     tune(monkeypatch, "SUBSPACE_MIXING", 0)
     for name in (
         "SUBSPACE_GROWTH",
         "SUBSPACE_TIME",
-    ):  # so that one leap uses up all that is allowed
+    ):  # so that one run uses up all that is allowed
         tune(monkeypatch, name, 1000)
     monkeypatch.setattr(Plateau, "check", lambda _, loop, state: (state.rule_state, state.end))
     tune(monkeypatch, "WARM_SWEEPS", 1)
@@ -216,7 +216,7 @@ def test_n_iter_max_bounds_the_leaps_too(taken, monkeypatch):
 
 
 @pytest.mark.parametrize("constraints", [None, "non_negative"])
-def test_a_start_leaps_alike_alone_and_in_a_batch(constraints, taken, monkeypatch):
+def test_a_start_is_accelerated_alike_alone_and_in_a_batch(constraints, taken, monkeypatch):
     tune(monkeypatch, "SINGLE_FROM", np.inf)  # whose rounding would hide a difference
     options = {"init": "random", "n_init": 3, "n_iter_max": 12, "random_state": 0, "tol": 1e-12}
     together, alone = (

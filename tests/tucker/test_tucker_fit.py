@@ -77,7 +77,7 @@ def test_exact_and_degenerate_data_is_fitted_exactly(tensor, ranks):
     other = fit(
         tensor, ranks, constraints="non_negative", mask=seen(tensor.shape, 0.98), n_iter_max=20
     )
-    assert other.report.errors[-1] < 0.05 or tensor is TENSOR
+    assert other.report.errors[-1] < 0.05
 
 
 @pytest.mark.parametrize(

@@ -30,22 +30,28 @@ class Algebraic(NamedTuple):
     """
 
 
+class Beyond(NamedTuple):
+    """The first direction that is left out, in the mode in which it is largest."""
+
+    variance: float
+    """That of the white noise that would explain it."""
+    share: float
+    """Its sum of squares, over that of the last direction that is kept."""
+
+
 def _truncated(
     values: np.ndarray, shape: Sequence[int], rank: int, rng: np.random.Generator
-) -> tuple[np.ndarray, Matrices, float]:
-    """Return the coordinates in each mode's leading directions, and those.
-
-    Also return the variance of white noise that would explain the first direction left out.
-    """
-    bases, variance = [], 0.0
+) -> tuple[np.ndarray, Matrices, Beyond]:
+    """Return the coordinates in each mode's leading directions, those, and what lies beyond."""
+    bases, variance, share = [], 0.0, 0.0
     for axis, length in enumerate(values.shape):
         basis = leading_vectors(values, axis, min(length, rank + 1), rng)
-        values = project(values, basis, axis)
-        values, beyond = np.split(values, [rank], axis)
-        edge = (math.sqrt(shape[axis]) + math.sqrt(beyond.size)) ** 2  # of Marchenko and Pastur
-        variance = max(variance, _squares(beyond) / edge)
+        values, rest = np.split(project(values, basis, axis), [rank], axis)
+        edge = (math.sqrt(shape[axis]) + math.sqrt(rest.size)) ** 2  # of Marchenko and Pastur
+        variance = max(variance, _squares(rest) / edge)
+        share = max(share, _squares(rest) / (_squares(values.take(-1, axis)) + 1e-300))
         bases.append(basis[:, :rank])
-    return np.ascontiguousarray(values), bases, variance
+    return np.ascontiguousarray(values), bases, Beyond(variance, share)
 
 
 def _rank_one(terms: np.ndarray) -> Matrices:
@@ -166,14 +172,13 @@ def solve(
     # No model of this rank can fit what lies outside the core.
     outside = max(1 - _squares(core), 0.0)
     variance = _variance_outside(core, shape, outside)
-    white = beyond <= tuning.WHITE * variance + 1e-15
     enough: float | None
     if core.ndim == 2:
         if min(core.shape) < rank:
             return None
         left, sizes, right = np.linalg.svd(core)
         enough, factors = 0.0, [left * sizes**0.5, right.T * sizes**0.5]
-    elif (found := _best_of_tries(core, rank, outside, variance, white, rng)) is None:
+    elif (found := _best_of_tries(core, rank, outside, variance, beyond, rng)) is None:
         return None
     else:
         enough, factors = found
@@ -189,13 +194,16 @@ def _best_of_tries(
     rank: int,
     outside: float,
     variance: float,
-    white: bool,
+    beyond: Beyond,
     rng: np.random.Generator,
 ) -> tuple[float | None, Matrices] | None:
     """Return a misfit of the core that is known to be near the least, if any, and the factors.
 
-    Unless all that lies outside the core is ``white`` noise, the steps must succeed soon.
+    Unless what lies outside the core is white noise, the steps must succeed soon. They are then
+    trusted only if the core stands well clear of the rest, and the model holds nearly all of it.
     """
+    white = beyond.variance <= tuning.WHITE * variance + 1e-15
+    clear = beyond.share <= tuning.NEARLY_HOLDS
     noise, unknowns = _noise_in_core(core, rank, variance), rank * sum(core.shape)
     cost = unknowns**3 + 100 * unknowns**2 + 20 * core.size * rank
     steps, found = int(min(tuning.NEWTON_STEPS, tuning.NEWTON_COST // cost)), []
@@ -210,9 +218,9 @@ def _best_of_tries(
             found.append((misfit, factors))
         least, factors = min(found, key=lambda pair: pair[0], default=(math.inf, factors))
         near = 1e-3 * (least + outside) + 1e-15
-        if least <= noise + near < math.inf:
+        if (white or clear) and least <= noise + near < math.inf:
             return least, factors
-        if not (white or (settled and least <= tuning.NEARLY_HOLDS * (least + outside))):
+        if not (white or (clear and settled and least <= tuning.NEARLY_HOLDS * (least + outside))):
             break
         if not white and sum(other <= least + near for other, _ in found) > 1:
             return least, factors
