@@ -94,7 +94,7 @@ class Search:
 
     def race(self, start: Blocks | State, independent: bool = True) -> Attempt:
         """Return the best of a batch. Each heat is twice as long, with half the starts."""
-        space, on, sweeps, ended = self.space, self.on, tuning.HEAT, []
+        space, on, sweeps, ended = self.space, self.on, tuning.HEAT, list[float]()
         count = len(blocks_of(start)[0])
         if on.form is space.form and count > tuning.FINALISTS:
             # The winner's sweeps are then not lost, so the race can wait for slow starts.
@@ -154,12 +154,12 @@ class Search:
     def run(self, first: Blocks) -> tuple[Attempt, tuple[int, int]]:
         """Return the best start found, beside which ``first`` is tried, and the `votes` for it."""
         space, solved, known = self.space, None, [first]
-        if (solution := space.solve()) and solution.enough is None:
-            known.append(solution.blocks)
-        elif solution:
+        if (solution := space.solve()) and solution.enough is not None:
             solved = self.race(solution.blocks)
             if solved.objective <= solution.enough + self.gap(0, 0):
                 return solved, (0, 0)
+        elif solution:
+            known.append(solution.blocks)
         # What the others gain on it by less than a move must may be rounding, or further sweeps.
         margin = self.gap(solved.objective, tuning.MOVE_GAIN) if solved else 0.0
         found = [solved] if solved else []

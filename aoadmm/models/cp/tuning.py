@@ -8,7 +8,7 @@ NEWTON_TOL = 1e-5  # they end at this gain; with more they stop on plateaus
 WHITE = 1.25  # the model may hold if no direction beyond the rank has more times the noise's share
 DOUBTFUL_STEPS = 10  # the most steps if one has
 ALGEBRA_TRIES = 4  # the most starts for them
-NEARLY_HOLDS = 0.1  # a share that counts as small: the core's of the misfit, or the next direction's
+NEARLY_HOLDS = 0.1  # a small share: the core's of the misfit, or the next direction's of the last
 
 # Cheaper problems.
 CORE_PATIENCE = 1e-3  # leave the core when it gains less in the time of a sweep over the data
