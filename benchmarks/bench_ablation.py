@@ -1,7 +1,8 @@
 """What each mechanism and each tuned constant is worth, in misses and in time.
 
 A sample of the suite ``answers`` is run as it is, with each mechanism switched off, and with each
-constant halved and doubled. A change is tried only on problems that reach it.
+constant halved and doubled. A change is tried only on problems that reach it, in turns with the
+unchanged code.
 Use ``--seeds tuning`` to choose a value, and ``--only`` to name what to vary.
 """
 
@@ -144,17 +145,15 @@ def _row(case: str, pairs: Sequence[tuple[Trial, Trial]]) -> Row:
 
 
 def run(options: Options) -> Iterator[Row]:
-    trials, readers, plain = sample(options), defaultdict(list), {}
+    trials, readers = sample(options), defaultdict(list)
     for trial in trials:
         with _noting_reads(read := set()):
             trial()
-        plain[trial] = trial()
         for constant in read:
             readers[constant].append(trial)
 
     def compared(case: str, some: Sequence[Runner], *change: Any) -> Row:
-        with _changed(*change):
-            return _row(case, [(trial(), plain[trial]) for trial in some])
+        return _row(case, [(_changed(*change)(trial)(), trial()) for trial in some])
 
     for name, (owner, attribute, value) in MECHANISMS.items():
         if options.wants(case := f"without {name}"):

@@ -164,7 +164,8 @@ class Search:
         margin = self.gap(solved.objective, tuning.MOVE_GAIN) if solved else 0.0
         found = [solved] if solved else []
         # Unless the model is known not to hold, a few starts that all agree spare the race.
-        pilot = len(known) == 1 and space.field > tuning.FINALISTS
+        refuted = len(known) > 1 and space.whole.form is space.form
+        pilot = space.field > tuning.FINALISTS and not refuted
         for round_, size in enumerate([tuning.PILOT] * pilot + [space.field] * space.rounds):
             found.append(self.race(self._field(round_, size, [] if round_ else known)))
             best = min(found, key=lambda one: one.objective - margin * (one is solved))

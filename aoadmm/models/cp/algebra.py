@@ -186,6 +186,9 @@ def solve(
     factors = [basis @ factor * size ** (1 / core.ndim) for basis, factor in pairs]
     if enough is None:
         return Algebraic(factors, None)
+    if beyond.share <= tuning.NEARLY_HOLDS:
+        # If half the true entries are at a bound, half of those would gain by crossing it.
+        enough += variance * rank * sum(shape) / 4
     return Algebraic(factors, (outside + enough) * (1 + SAME_MINIMUM) * squares / 2)
 
 
