@@ -110,7 +110,8 @@ def oldest(session: nox.Session) -> None:
 @nox.session
 def notebooks(session: nox.Session) -> None:
     """Execute the notebooks. With --write, store their outputs."""
-    run(session, "notebooks", *session.posargs)
+    alone = "--write" in session.posargs
+    run(session, "notebooks", *session.posargs, env=None if alone else ONE_THREAD)
 
 
 @nox.session

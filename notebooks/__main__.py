@@ -4,6 +4,7 @@ import argparse
 import os
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import nbformat
@@ -11,6 +12,7 @@ from nbclient import NotebookClient
 
 
 def execute(path: Path, write: bool) -> None:
+    began = time.perf_counter()
     notebook = nbformat.read(path, as_version=4)
     # An empty folder shows that a notebook needs no file, and takes those that it writes.
     with tempfile.TemporaryDirectory() as folder:
@@ -25,6 +27,7 @@ def execute(path: Path, write: bool) -> None:
             if "outputs" in cell:
                 cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
         nbformat.write(notebook, path)
+    print(f"{path.name}: {time.perf_counter() - began:.0f} s", flush=True)
 
 
 def main() -> None:
@@ -36,10 +39,9 @@ def main() -> None:
     chosen = [path for path in paths if any(name in path.name for name in arguments.names or [""])]
     if not chosen:
         parser.error(f"no notebook matches; there are {', '.join(path.name for path in paths)}")
-    for path in chosen:
-        began = time.perf_counter()
-        execute(path, arguments.write)
-        print(f"{path.name}: {time.perf_counter() - began:.0f} s", flush=True)
+    # The times that a notebook stores are true only if it ran alone.
+    with ProcessPoolExecutor(1 if arguments.write else None) as pool:
+        list(pool.map(execute, chosen, [arguments.write] * len(chosen)))
 
 
 if __name__ == "__main__":

@@ -107,7 +107,7 @@ def test_a_mask_and_a_fixed_factor_are_heeded_and_remembered(kind, backend, tmp_
 
 def test_single_precision_near_a_million_keeps_the_callers_units(kind, backend, tmp_path):
     data, loss = (1e6 * X).astype("float32"), losses.Huber(5000.0)
-    model = kind.fit(backend(data), loss=loss, n_iter_max=40, **POSITIVE)
+    model = kind.fit(backend(data), loss=loss, **POSITIVE)
     found = kind.tensor(model)
     assert found.dtype == np.float32 and distance(found, 1e6 * CLEAN) < 0.02
     true = loss.value(data.astype(float), found.astype(float)).sum()

@@ -127,9 +127,8 @@ def test_every_setting_reaches_the_same_minimum(switch):
 def test_blocks_of_rows_change_nothing(constraint, options, monkeypatch):
     def fit():
         terms, tensor = {0: constraint}, np.abs(planted((150, 10, 8), noise=0.05)[0])
-        model = aoadmm.factorize(
-            tensor, 3, constraints=terms, n_iter_max=4, random_state=0, **options
-        )
+        starts = {"init": "random", "n_init": 2, "random_state": 0}
+        model = aoadmm.factorize(tensor, 3, constraints=terms, n_iter_max=4, **starts, **options)
         return dense_of(model)
 
     expected = fit()
