@@ -151,8 +151,11 @@ class Search:
             more.append(space.conform(free.improve(free.race(blocks_of(start))).blocks))
         return joined([blocks_of(start), *more]) if more else start
 
-    def run(self, first: Blocks) -> tuple[Attempt, tuple[int, int]]:
-        """Return the best start found, beside which ``first`` is tried, and the `votes` for it."""
+    def run(self, first: Blocks, races: bool = True) -> tuple[Attempt, tuple[int, int]]:
+        """Return the best start found, beside which ``first`` is tried, and the `votes` for it.
+
+        A caller that compares starts of its own needs no ``races`` larger than the pilot.
+        """
         space, solved, known = self.space, None, [first]
         if (solution := space.solve()) and solution.enough is not None:
             solved = self.race(solution.blocks)
@@ -165,8 +168,9 @@ class Search:
         found = [solved] if solved else []
         # Unless the model is known not to hold, a few starts that all agree spare the race.
         refuted = len(known) > 1 and space.whole.form is space.form
-        pilot = space.field > tuning.FINALISTS and not refuted
-        for round_, size in enumerate([tuning.PILOT] * pilot + [space.field] * space.rounds):
+        field = space.field if races else min(space.field, tuning.PILOT)
+        pilot = field > tuning.FINALISTS and not refuted
+        for round_, size in enumerate([tuning.PILOT] * pilot + [field] * space.rounds):
             found.append(self.race(self._field(round_, size, [] if round_ else known)))
             best = min(found, key=lambda one: one.objective - margin * (one is solved))
             if best is found[-1] or not round_:

@@ -15,16 +15,13 @@ from aoadmm.search.draws import Draw
 from aoadmm.search.race import Attempt, Search, blocks_of, objectives_of
 from aoadmm.search.space import Draws, Space, resumed
 from aoadmm.search.surrogates import Surrogate
-from aoadmm.search.tuning import MOVE_GAIN
+from aoadmm.search.tuning import MOVE_GAIN, OPENED_STARTS, OPENED_SWEEPS
 from aoadmm.solver import loss_tracking, tuning
 from aoadmm.solver.driver import Run, runs_of
 from aoadmm.solver.fit import Fit, Stage, carry_on
 from aoadmm.solver.loop import Loop, Rule, State, init, measured
 from aoadmm.solver.model import Blocks
 from aoadmm.solver.stopping import Plateau
-
-# Where even a race is too costly, this many starts take this many sweeps of the opening form each.
-OPENED_STARTS, OPENED_SWEEPS = 3, 5
 
 
 def as_given(loop: Loop, blocks: Sequence, sweeps: bool = True) -> State:

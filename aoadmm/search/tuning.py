@@ -21,6 +21,8 @@ RACE_TOL = 2e-5  # the gain a sweep at which a start has settled; with more, slo
 DEAD_HEAT = 1e-3  # the race is over once the better half is within this share of the best
 ROUNDS = 3  # the most races, where they go on until two starts agree
 DELAY = 64  # where even two starts cost too much, the fit's own sweep at which the search begins
+OPENED_STARTS = 3  # before it, so many starts are compared on a model's cheap opening form
+OPENED_SWEEPS = 5  # after this many sweeps of each; fewer say little of where a start will end
 
 # Moves.
 MOVES = 6  # the most in one search, and one more for every four components

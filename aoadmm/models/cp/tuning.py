@@ -43,8 +43,6 @@ OVERSHOOT_REACH = 4.0  # the largest multiplier that it goes on by
 OPENING_FLOOR = 1e-6  # of its column's mean, from which an entry grows back in a few sweeps
 OPENING_TOL = 2e-4  # the gain a sweep below which Newton's steps pay better
 OPENING_SWEEPS = 6  # the most for each component, as Newton's cost grows with the rank
-OPENING_STARTS = 3  # compared where the search comes late; more cut the bad tail little further
-OPENING_TRIAL = 5  # sweeps of each; fewer say little about where a start will end
 OPENING_WORK = 1e5  # non-zeros times rank, below which Newton's steps are cheap too
 OPENING_DENSITY = 0.7  # on denser data the components overlap, and the updates crawl
 

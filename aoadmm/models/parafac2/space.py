@@ -89,6 +89,10 @@ class Parafac2Space(Space):
     def whole(self) -> Surrogate:
         return self._on(self.core.relaxed)
 
+    @property
+    def _rough(self) -> Surrogate:
+        return self.whole._replace(tol=tuning.ROUGH_SLICE_TOL, window=1)
+
     def rescaler(self, on: Surrogate) -> Rescale | None:
         model, rank = on.form.model, self.plan.rank
         profiles = model.profiles if isinstance(model, Rotations) else model
@@ -123,7 +127,8 @@ class Parafac2Space(Space):
 
     def begin(self, loop: Loop, draws: Draws, given: Sequence[Array | None]) -> State:
         """Sweeps cannot change the signs of the amounts, so every start gets that move."""
-        state, found = self.descend(self.whole, self.draw(draws, given)), []
+        rough = self.descend(self._rough, self.draw(draws, given))
+        state, found = self.descend(self.whole, blocks_of(rough)), []
         for place, objective in enumerate(objectives_of(state).tolist()):
             search = Search(self, self.whole, np.random.default_rng(0), tried={"unmix"})
             found.append(search.improve(Attempt(taken(state, [place]), objective)).blocks)
@@ -133,7 +138,7 @@ class Parafac2Space(Space):
         if self.problem.tensor.shape[0] <= tuning.FEW_SLICES and self.core.reduced:
             kinds = enumerate([Draw.SINGULAR, Draw.RANDOM, Draw.RANDOM], 1)
             blocks = joined([blocks, self.draw([(k, 0, 99 + n) for n, k in kinds], [None] * 3)])
-        state = self.descend(self.whole._replace(tol=tuning.ROUGH_SLICE_TOL, window=1), blocks)
+        state = self.descend(self._rough, blocks)
         return taken(state, Search.of(self).ranked(objectives_of(state))[:1])
 
     @property
