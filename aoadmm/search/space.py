@@ -25,7 +25,7 @@ from aoadmm.solver.loop import End, Loop, State, init, measured
 from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Plan
 from aoadmm.solver.problem import Part, Problem
-from aoadmm.solver.tuning import ENTRY_COST, FACTOR_COST
+from aoadmm.solver.tuning import ENTRY_COST, FACTOR_COST, GATHER_COST
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.summary import Summary
 
@@ -270,6 +270,9 @@ class Space:
         form, plan = self.cheapest[:2]
         visits = len(plan.free) * (plan.rank if form.squares is not None else ENTRY_COST / 4)
         work = form.model.work * (1 if self.shares_grams else visits)
+        tensors = (part.tensor for part in self.problem.parts)
+        if not self.cheapest.compressed and any(x.implicit_zeros for x in tensors):
+            work *= GATHER_COST
         lengths = [math.prod(shape) / plan.rank for shape in self.problem.shapes]
         blocks = sum(lengths) * plan.rank * (FACTOR_COST + 16 * plan.rank)
         count = 1 + tuning.FIELD_COST // (4 * work * plan.rank + blocks)
