@@ -74,6 +74,11 @@ class Space:
         """That of the real loop."""
         return self.problem.plan
 
+    @property
+    def real(self) -> Surrogate:
+        """The real problem, set to be swept as far as a start needs."""
+        return Surrogate.of(self.form, self.plan, self.problem.summary)
+
     def least_squares_for(self, part: Part, plan: Plan) -> Surrogate:
         """Return least squares whose answer is a start for a part's own loss."""
         tensor, summary = least_squares_target(part.tensor, part.loss, part.summary)
@@ -86,7 +91,7 @@ class Space:
         """The surrogate on all the data: the real problem, if its sweeps find their own way."""
         problem = self.problem
         if problem.loss.is_least_squares or (self.form.descends and problem.loss.positive):
-            return Surrogate.of(self.form, self.plan, problem.summary)
+            return self.real
         return self.least_squares_for(problem.parts[0], self.plan)
 
     @property
@@ -120,9 +125,7 @@ class Space:
 
     def fit(self, stages: Sequence[Stage], starts: Any, generated: bool, own_rule: bool) -> Fit:
         """Return the real fit. It may have a ``generated`` start, and the solver's ``own_rule``."""
-        return Fit(
-            stages, starts, self.host(Surrogate.of(self.form, self.plan, self.problem.summary))
-        )
+        return Fit(stages, starts, self.host(self.real))
 
     def descend(
         self,

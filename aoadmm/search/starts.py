@@ -120,7 +120,7 @@ class Starts:
         space = self.space
         lifts = space.lift(loop, joined([each.blocks for each in finalists]))
         unlike = space.begin(loop, [(Draw.RANDOM, 0, 0)], [None] * len(space.problem.given))
-        real = Search.of(space, Surrogate.of(space.form, space.plan, space.problem.summary))
+        real = Search.of(space, space.real)
         best = real.race(joined([blocks_of(lifts), blocks_of(unlike)]))
         return Run(resumed(loop, best.state), votes=real.votes(best))
 
@@ -179,8 +179,7 @@ class Starts:
         unlike = self.searches and space.same_blocks and space.whole.form is not space.form
         if unlike and not space.cheapest.compressed:
             # Least squares may have seen other components than this loss and the regularisers do.
-            real = Surrogate.of(space.form, space.plan, space.problem.summary)
-            enter = functools.partial(self.search_after_sweeps, real)
+            enter = functools.partial(self.search_after_sweeps, space.real)
             return [Stage("late", loop), final._replace(enter=enter)]
         return [final]
 

@@ -113,7 +113,7 @@ class TuckerSpace(Space):
     @cached_property
     def whole(self) -> Surrogate:
         if self.problem.loss.is_least_squares:
-            return Surrogate.of(self.form, self.plan, self.problem.summary)
+            return self.real
         return self._on(*self._target, self.plan.unregularised())
 
     @cached_property

@@ -60,7 +60,7 @@ class CoupledSpace(CPSpace):
 
     def join(self, each: Sequence[Surrogate]) -> Surrogate:
         if all(on.form is form for on, form in zip(each, self.forms, strict=True)):
-            return Surrogate.of(self.form, self.plan, self.problem.summary)
+            return self.real
         same = all(on.form.loss is form.loss for on, form in zip(each, self.forms, strict=True))
         form, summary = self._joint([on.form for on in each], [on.summary for on in each])
         tol, most = max(on.tol for on in each), min(on.most for on in each)
