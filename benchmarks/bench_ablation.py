@@ -1,12 +1,12 @@
 """What each mechanism and each tuned constant is worth, in misses and in time.
 
 A sample of the suite ``answers`` is run as it is, with each mechanism switched off, and with each
-constant halved and doubled. A change is tried only on problems that reach it, in turns with the
-unchanged code.
+constant halved and doubled. A change is tried only on problems that reach it.
 Use ``--seeds tuning`` to choose a value, and ``--only`` to name what to vary.
 """
 
 import contextlib
+import functools
 import importlib
 import itertools
 import sys
@@ -24,13 +24,13 @@ from aoadmm.models.parafac2.space import Parafac2Space
 from aoadmm.models.tucker.space import TuckerSpace
 from aoadmm.search.race import Search
 from aoadmm.search.space import Space
-from benchmarks import bench_answers
+from benchmarks import bench_answers, bench_coupled
 from benchmarks.bench_answers import Trial
 from benchmarks.harness import Options, Row
 
 FOLDERS = ("search", "models.cp", "models.tucker", "models.parafac2", "solver")
 # The parts of the sample, and how many seeds each has for one of the run's.
-SAMPLE = {"hard": 1, "collinear": 2, "random": 20, "real": 1}
+SAMPLE = {"hard": 1, "collinear": 2, "random": 20, "real": 1, "terms": 1}
 MOST_FOR_A_CONSTANT = 16
 
 Runner = Callable[[], Trial]
@@ -128,6 +128,9 @@ def sample(options: Options) -> list[Runner]:
             listing = bench_answers.PARTS[part][0]
             for seed in range(first[0], first[0] + (1 if options.quick else count * len(first))):
                 found += [run for case, run in listing(seed, options.quick) if "whole" not in case]
+    if not (options.parts or options.quick):
+        for seed, (name, case) in itertools.product(first, bench_coupled.CASES.items()):
+            found.append(functools.partial(bench_coupled.trial, name, case, True, seed))
     order = np.random.default_rng(0).permutation(len(found))
     return [found[place] for place in order[: 3 if options.quick else None]]
 
@@ -152,8 +155,10 @@ def run(options: Options) -> Iterator[Row]:
         for constant in read:
             readers[constant].append(trial)
 
+    unchanged = functools.cache(lambda trial: trial())
+
     def compared(case: str, some: Sequence[Runner], *change: Any) -> Row:
-        return _row(case, [(_changed(*change)(trial)(), trial()) for trial in some])
+        return _row(case, [(_changed(*change)(trial)(), unchanged(trial)) for trial in some])
 
     for name, (owner, attribute, value) in MECHANISMS.items():
         if options.wants(case := f"without {name}"):

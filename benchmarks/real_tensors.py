@@ -30,6 +30,21 @@ def _digits() -> np.ndarray:
     return load_digits().images
 
 
+def _scratched_digits() -> np.ndarray:
+    """Every third image lacks a row of pixels."""
+    images = _digits().copy()
+    rows = np.arange(0, len(images), 3)
+    images[rows, rows % 8] = np.nan
+    return images
+
+
+def _striped_pines() -> np.ndarray:
+    """A corner of the scene, with stripes such as a faulty detector leaves."""
+    scene = problems.indian_pines()[:64, :64, ::2].copy()
+    scene[:, np.random.default_rng(0).random(scene.shape[1:]) < 0.03] = np.nan
+    return scene
+
+
 def _bikes() -> np.ndarray:
     """Oslo's trips by station, day and hour."""
     from matcouply.data import get_bike_data
@@ -61,6 +76,8 @@ HALVES: dict[str, dict[str, tuple[Callable[[], np.ndarray], tuple[int, ...]]]] =
     "tuning": {
         "Indian Pines": (problems.indian_pines, (4, 4, 4)),
         "digits": (_digits, (6, 1, 1)),
+        "striped Pines": (_striped_pines, (3, 3, 4)),
+        "scratched digits": (_scratched_digits, (12, 1, 1)),
         "bike trips": (_bikes, (3, 3, 1)),
         "serology": (_serology, (4, 1, 1)),
     },

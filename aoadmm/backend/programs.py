@@ -214,17 +214,17 @@ def run(function: Callable[..., T], args: Any, kwargs: Any) -> T:
             return jitted(traced)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
             # A user's prox or loss branches on values or calls NumPy. It still runs eagerly.
-            if not any(_holds_code(fixed.given) for fixed in _fit.fixed.values()):
+            if not any(holds_code(fixed.given) for fixed in _fit.fixed.values()):
                 raise
             _fit.untraceable.add(function)
     with jax.disable_jit():
         return function(*args, **kwargs)
 
 
-def _holds_code(value: Any) -> bool:
+def holds_code(value: Any) -> bool:
     """Say whether ``value`` is, or holds, code from outside this package."""
     if isinstance(value, tuple | list):
-        return any(map(_holds_code, value))
+        return any(map(holds_code, value))
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("aoadmm."):
-        return any(_holds_code(getattr(value, field.name)) for field in dataclasses.fields(value))
-    return callable(value) or callable(getattr(value, "value", None))
+        return any(holds_code(getattr(value, field.name)) for field in dataclasses.fields(value))
+    return callable(value) or any(callable(getattr(value, x, None)) for x in ("value", "prox"))

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 import tensorly as tl
 
-from aoadmm.backend.arrays import asarray, broadcast_to, conj, full, real, to_numpy
+from aoadmm.backend.arrays import asarray, broadcast_to, conj, dtype_name, full, real, to_numpy
 from aoadmm.backend.control import compiled
-from aoadmm.backend.dispatch import Array, method
+from aoadmm.backend.dispatch import Array, method, name_of
 from aoadmm.backend.tracing import greatest
 
 T = TypeVar("T")
@@ -22,7 +22,7 @@ T = TypeVar("T")
 def map_nests(function: Callable[..., Any], first: Any, *rest: Any) -> Any:
     """Apply ``function`` to the arrays that hold the same place in nests of one structure."""
     if isinstance(first, tuple | list):
-        parts = [map_nests(function, *each) for each in zip(first, *rest, strict=True)]
+        parts = list(map(map_nests, itertools.repeat(function), first, *rest))
         return first._make(parts) if hasattr(first, "_make") else tuple(parts)
     return None if first is None else function(first, *rest)
 
@@ -46,7 +46,9 @@ def joined(nests: Sequence[T]) -> T:
 
 def taken(nest: T, places: Sequence[int]) -> T:
     """Return the batch of the starts at ``places``."""
-    like = leaves(nest)[0]
+    like: Any = nest
+    while isinstance(like, tuple | list):
+        like = like[0]
     if list(places) == list(range(len(like))):
         return nest
     return _taken(nest, asarray(np.array(places), like, "int32"))
@@ -78,6 +80,13 @@ def _(starts: Sequence[tuple[Any, int]]) -> Any:
 @compiled
 def _filled(nest: T, source: T, index: Array) -> T:
     return _chosen(index[:, None, None] >= 0, _taken(source, index), nest)
+
+
+def moved(nest: T, like: Array) -> T:
+    """Return a nest on the backend and device of ``like``."""
+    if name_of(leaves(nest)[0]) == name_of(like):
+        return nest
+    return map_nests(lambda x: asarray(x, like, dtype_name(x)), nest)
 
 
 def as_batch(nest: T) -> T:
@@ -198,6 +207,8 @@ def inners(a: Array, b: Array) -> Array:
 
 @inners.on("numpy")
 def _(a: Array, b: Array) -> Array:
+    if a.strides[1] < a.strides[2]:  # flattening them as they are would copy them
+        a, b = a.mT, b.mT
     if len(a) == 1:
         return np.array(np.vdot(a, b).real, ndmin=3)
     return np.vecdot(a.reshape(len(a), 1, 1, -1), b.reshape(len(a), 1, 1, -1)).real
@@ -217,6 +228,17 @@ def _(a: Array, b: Array, plus: Array = None) -> Array:
     if plus is None and b.shape[2] == 1 < a.shape[1]:  # several times quicker as a row
         return b.mT.bmm(a.mT).mT
     return a.bmm(b) if plus is None else plus.baddbmm(a, b)  # one launch, where @ takes six calls
+
+
+@method
+def block_times(block: Array, matrix: Array) -> Array:
+    """Return `times`, in the block's own order in memory: mixing two is several times slower."""
+    return times(block, matrix)
+
+
+@block_times.on("numpy")
+def _(block: Array, matrix: Array) -> Array:
+    return (matrix.mT @ block.mT).mT if block.strides[1] < block.strides[2] else block @ matrix
 
 
 def peaks(stack: Array, axes: int | tuple[int, ...] = (1, 2)) -> Array:

@@ -115,7 +115,7 @@ class Stepwise(Form):
         problem = visit.subproblem(gram)
         rho, kept = problem.rhos[0], visit.duals
         kept = kept._replace(multipliers=tuple(dual * rho for dual in kept.multipliers))
-        block, fit, kept = problem.solve(rhs, visit.start, kept, visit.steps)
+        block, fit, kept = problem.iterate(rhs, visit.start, kept, visit.steps)
         kept = kept._replace(multipliers=tuple(each / rho for each in kept.multipliers))
         gap = tl.sqrt(inners(block - fit, block - fit) / inners(block, block))
         return Update(

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from aoadmm._support.caller import warn_caller
+from aoadmm.backend import name_of
 from aoadmm.fitting.checkpoint.file import Checkpoint
 from aoadmm.fitting.family import Family
 from aoadmm.fitting.options import Options, fitting_on
@@ -44,8 +45,9 @@ def fit_model(family: Family, data: Any, rank: Any, **options: Any) -> Any:
 def refit(family: Family, observed: Observed, rank: Any, **options: Any) -> Any:
     """Fit data that has been read, in silence, as the result is not the caller's own model."""
     _, of_problem, running = split_options(family, options)
-    with fitting_on(observed.backend), undiagnosed():
-        setup = set_up(family, observed, rank, **of_problem)
+    with fitting_on(observed.backend):
+        setup = set_up(family, observed, rank, **of_problem).on_host()
+    with fitting_on(name_of(setup.problem.like)), undiagnosed():
         return Runner(setup.fit(running.limits, running.seed), setup).best(running.n_init)
 
 

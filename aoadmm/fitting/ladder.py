@@ -60,7 +60,7 @@ class Ladder:
         space = self.fits.space(rank)
         blocks = space.draw([(space.first_draw("auto"), 0, 0)], space.problem.given)
         if space.worth_searching and not (space.same_blocks and space.delay):
-            blocks = Search.of(space).run(blocks, races=False)[0].blocks
+            blocks = Search.of(space).run(lambda: blocks, races=False)[0].blocks
         return self.fits.starts_of(blocks, [rank])[0]
 
     def _grown(self, start: Start) -> Start:

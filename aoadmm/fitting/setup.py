@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from aoadmm._support.memory import check_memory
-from aoadmm.backend import Array
+from aoadmm.backend import Array, name_of, using
 from aoadmm.backend.arrays import dtype_name
 from aoadmm.backend.linalg import matmul_eps
-from aoadmm.backend.stacks import as_batch, fetch
+from aoadmm.backend.stacks import as_batch, fetch, moved
 from aoadmm.fitting.checkpoint.identity import Identity, sketch_of
 from aoadmm.fitting.family import BlockSpec, Family, Given
 from aoadmm.fitting.terms import fixed_blocks, terms_by_block, with_sign
@@ -61,7 +61,14 @@ class Setup:
         return [blocks[list(self.order).index(m)] for m in range(len(blocks))]
 
     def result(self, blocks: Sequence[Array], report: Report) -> Any:
-        return self.family.result_of(self, self.outward(blocks), report)
+        """Return the model, on the backend of the caller's data."""
+        like, blocks = self.observed.first.data.tensor.like, self.outward(blocks)
+        with using(name_of(like)):
+            return self.family.result_of(self, list(moved(blocks, like)), report)
+
+    def on_host(self) -> "Setup":
+        """Return the set-up on which an analysis makes its many fits."""
+        return replace(self, problem=self.problem.on_host())
 
     def start_bytes(self, form: Form) -> float:
         """Return about the memory that one start's sweep needs."""

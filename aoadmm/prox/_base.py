@@ -95,6 +95,8 @@ class Constraint:
     """Which of the formulas that `combine` can merge this is, if any."""
     _is_non_negativity: bool = False
     """Whether the term is ``H >= 0`` and nothing else, so that its prox is ``max(x, 0)``."""
+    _shift: float | None = None
+    """``s`` if the term is ``s * sum(H)`` on ``H >= 0``, and nothing else."""
     _radius: float | None = None
     """``r`` if the term is ``‖column‖ <= r`` for each column, and nothing else."""
 
@@ -197,6 +199,7 @@ _CLAIMS = (
     "non_negative",
     "sign_symmetric",
     "_is_non_negativity",
+    "_shift",
     "_kind",
     "_radius",
     "_commits",

@@ -41,6 +41,7 @@ class NonNegative(Projection, kind=Kind.NON_NEGATIVE):
     uniform = True
     non_negative = True
     _is_non_negativity = True
+    _shift = 0.0
 
     def prox(self, x: Array, step: Array) -> Array:
         return at_least(x, 0)

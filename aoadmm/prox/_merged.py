@@ -59,6 +59,14 @@ class Chain(Sum, kind=Kind.CHAIN):
     def __post_init__(self) -> None:
         self._describe(*self.parts)
 
+    @derived
+    def _shift(self) -> float | None:
+        first, *rest = self.parts
+        if not (isinstance(first, Linear) and [part._shift for part in rest] == [0]):
+            return None
+        plain = first.uniform and isinstance(first.strength, float)
+        return first.strength * first.slope if plain else None
+
     def prox(self, x: Array, step: Array) -> Array:
         return self._at_step(step, x)(x)
 

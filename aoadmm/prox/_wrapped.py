@@ -59,7 +59,7 @@ class _Feasible(_Wrapped):
     def __post_init__(self) -> None:
         super().__post_init__()
         # A term with a degree is finite on a cone.
-        self._declare(degree=None if self.degree is None else 0)
+        self._declare(degree=None if self.degree is None else 0, _shift=self.inner._shift and 0.0)
 
     def prox(self, x: Array, step: Array) -> Array:
         return self.inner._project(x)
@@ -77,6 +77,7 @@ class _InUnits(_Wrapped):
         super().__post_init__()
         radius = self.inner._radius
         self._declare(_radius=radius and radius / self.size, _fades=self.inner._fades)
+        self._declare(_shift=self.inner._shift and self.inner._shift * self.size / self.unit)
 
     def _outward(self) -> tuple[float, float]:
         """Return what to scale the factor and the value by. A known degree avoids overflow."""

@@ -8,7 +8,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -120,7 +120,7 @@ class Search:
         space, left = self.space, tuning.MOVES + self.on.plan.rank // 4
         gained = best.objective < math.inf
         while gained and not (space.limits.expired() or self.is_exact(best)):
-            self.on, gained = self.on._replace(reached=best.objective), False
+            gained = False
             for start in itertools.islice(space.moves(self, best), left):
                 other, left = self.race(start, independent=False), left - 1
                 gained = other.objective < best.objective - self.gap(
@@ -151,18 +151,31 @@ class Search:
             more.append(space.conform(free.improve(free.race(blocks_of(start))).blocks))
         return joined([blocks_of(start), *more]) if more else start
 
-    def run(self, first: Blocks, races: bool = True) -> tuple[Attempt, tuple[int, int]]:
-        """Return the best start found, beside which ``first`` is tried, and the `votes` for it.
+    def _solved(self, blocks: Blocks, enough: float) -> Attempt:
+        """Sweep a start that may need no search, for as long as that is cheaper than in the fit."""
+        space, on = self.space, self.on
+        if on.form is space.form and not any(mode.regularisers for mode in on.plan.modes):
+            self.on = on._replace(floor=2 * enough)
+        elif on.compressed and space.whole.form is space.form and space.limits.tol:
+            self.on = on._replace(tol=min(on.tol, space.limits.tol))
+        solved, self.on = self.race(blocks), on
+        return solved
+
+    def run(
+        self, first: Callable[[], Blocks], races: bool = True
+    ) -> tuple[Attempt, tuple[int, int]]:
+        """Return the best start found, beside which ``first()`` is tried, and the `votes` for it.
 
         A caller that compares starts of its own needs no ``races`` larger than the pilot.
         """
-        space, solved, known = self.space, None, [first]
-        if (solution := space.solve()) and solution.enough is not None:
-            solved = self.race(solution.blocks)
-            if solved.objective <= solution.enough + self.gap(0, 0):
+        space, solved, known = self.space, None, []
+        if (solution := space.solution) and solution.enough is not None:
+            solved = self._solved(solution.blocks, enough := solution.enough + self.gap(0, 0))
+            if solved.objective <= enough:
                 return solved, (0, 0)
         elif solution:
             known.append(solution.blocks)
+        known.insert(0, first())
         # What the others gain on it by less than a move must may be rounding, or further sweeps.
         margin = self.gap(solved.objective, tuning.MOVE_GAIN) if solved else 0.0
         found = [solved] if solved else []

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from aoadmm._support.constants import cached_property
 from aoadmm.backend import Array
-from aoadmm.backend.stacks import compiles_each_shape, fetch
+from aoadmm.backend.stacks import compiles_each_shape, fetch, moved
 from aoadmm.losses import LeastSquares, Loss
 from aoadmm.search import tuning
 from aoadmm.search.conform import lifted, projected
@@ -25,7 +25,7 @@ from aoadmm.solver.loop import End, Loop, State, init, measured
 from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Plan
 from aoadmm.solver.problem import Part, Problem
-from aoadmm.solver.tuning import ENTRY_COST, FACTOR_COST, GATHER_COST
+from aoadmm.solver.tuning import DRIFT, ENTRY_COST, FACTOR_COST, GATHER_COST
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.summary import Summary
 
@@ -115,6 +115,11 @@ class Space:
         """Return the space for so many starts together, which may make compressing pay."""
         return self
 
+    def on_host(self) -> "Space":
+        """Return the space in which starts are best prepared."""
+        problem = self.problem.on_host()
+        return self if problem is self.problem else replace(self, problem=problem)
+
     # Sweeping.
 
     def rescaler(self, on: Surrogate) -> Rescale | None:
@@ -146,8 +151,9 @@ class Space:
             state = init(loop, tuple(start))
         else:
             state = start._replace(sweeps=0 * start.sweeps) if onward else resumed(loop, start)
-        coarse = on.coarsens(loop)
-        first = precision.cast(state, "float32") if coarse else state
+        if coarse := on.coarsens(loop):
+            point = measured(loop, state.best._replace(blocks=state.iterate.point))
+        first = precision.in_single(state, point.squares) if coarse else state
         runs = runs_of(first, numbers or range(len(state.end)), ranks)
         for run, end in zip(runs, fetch([state.end])[0].tolist() if onward else (), strict=False):
             run.end = End(int(end))
@@ -241,7 +247,10 @@ class Space:
 
     def roughly(self, blocks: Blocks) -> Blocks | State:
         """Prepare the first start, where the search has a `delay`."""
-        return self.warm_up(blocks)
+        start = self.warm_up(blocks)
+        if self.cheapest.form is self.form:
+            return start
+        return self.descend(self.cheapest._replace(most=2 * tuning.HEAT), start)
 
     def loop_blocks(self, blocks: Blocks) -> Blocks:
         """Return the real loop's blocks for the problem's own."""
@@ -279,7 +288,7 @@ class Space:
         lengths = [math.prod(shape) / plan.rank for shape in self.problem.shapes]
         blocks = sum(lengths) * plan.rank * (FACTOR_COST + 16 * plan.rank)
         count = 1 + tuning.FIELD_COST // (4 * work * plan.rank + blocks)
-        return int(min(max(count, self.fewest_starts), tuning.FIELD))
+        return int(min(max(count, self.fewest_starts), tuning.FIELD, tuning.PER_RANK * plan.rank))
 
     @property
     def fewest_starts(self) -> int:
@@ -289,8 +298,8 @@ class Space:
     @property
     def shares_grams(self) -> bool:
         """Whether all rows of a block have one Gram on `cheapest`."""
-        complete = all(part.tensor.complete for part in self.problem.parts)
-        return self.cheapest.form.squares is not None and (complete or self.cheapest.compressed)
+        on, complete = self.cheapest, all(part.tensor.complete for part in self.problem.parts)
+        return on.form.squares is not None and (complete or on.form is not self.whole.form)
 
     @cached_property
     def undersampled(self) -> bool:
@@ -306,6 +315,11 @@ class Space:
         return False
 
     @property
+    def hides_components(self) -> bool:
+        """Whether the real problem may have components that `cheapest` does not show."""
+        return self.whole.form is not self.form and not self.cheapest.compressed
+
+    @property
     def rounds(self) -> int:
         """The most races. They end once two starts agree."""
         return tuning.ROUNDS if self.undersampled else 1
@@ -315,8 +329,9 @@ class Space:
         """The fit's own sweeps before the search, where those may show that none is needed."""
         return tuning.DELAY if self.field == 1 and self.cheapest.form is self.form else 0
 
-    def solve(self) -> Solution | None:
-        """Return a start by algebra, if the model has one."""
+    @cached_property
+    def solution(self) -> Solution | None:
+        """A start by algebra, if the model has one."""
         return None
 
     def is_beyond_doubt(self, search: Any, objective: float) -> bool:
@@ -342,9 +357,9 @@ class Space:
 
 def resumed(loop: Loop, state: State) -> State:
     """Begin at the best models of a loop with the same constraints, and with their duals."""
-    return init(loop, state.best.blocks, state.best.duals)._replace(
-        rho_multiplier=state.rho_multiplier
-    )
+    kept = state.best.blocks, state.best.duals, state.rho_multiplier
+    blocks, duals, rho_multiplier = moved(kept, loop.form.model.like)
+    return init(loop, blocks, duals)._replace(rho_multiplier=rho_multiplier)
 
 
 def _in_double(on: Surrogate, loop: Loop, began: State, runs: Sequence[Run]) -> list[Run]:
@@ -352,12 +367,13 @@ def _in_double(on: Surrogate, loop: Loop, began: State, runs: Sequence[Run]) -> 
     rough, hidden = precision.cast(state_of(runs), "float64"), []
     blocks = projected(on.plan, precision.fixed_kept(on.plan, began.best.blocks, rough.best.blocks))
     again = init(loop, blocks, rough.best.duals)._replace(rho_multiplier=rough.rho_multiplier)
-    # Components that cancel each other can make a rounded objective far too low.
-    done = again._replace(best=measured(loop, again.best))
-    for place, reached in enumerate(fetch([done.best.objective])[0].tolist()):
-        run = runs[place]
+    best = measured(loop, again.best)
+    done = again._replace(best=best, momentum=rough.momentum, end=rough.end)
+    found = fetch([best.squares, rough.best.squares]).T.tolist()
+    for place, (run, (true, said)) in enumerate(zip(runs, found, strict=True)):
         run.batch, run.place = done, place
-        if not (on.shows(reached) and math.isfinite(reached)) or run.end == End.BROKEN:
+        # A nearly exact fit is lost in rounding, and so is one whose components cancel.
+        if not abs(true - said) <= DRIFT * true or run.end == End.BROKEN:
             run.batch, run.sweeps, run.age, run.end = again, 0, 0, End.NONE
             hidden.append(run)
     return hidden

@@ -2,26 +2,28 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 from aoadmm._support.constants import cached_property
-from aoadmm.backend import Array
+from aoadmm.backend import Array, name_of, using
 from aoadmm.backend.arrays import isfinite
-from aoadmm.backend.stacks import as_batch, branch, joined, taken
+from aoadmm.backend.stacks import as_batch, branch, joined, moved, taken
 from aoadmm.search.conform import lifted, projected
 from aoadmm.search.draws import Draw
 from aoadmm.search.race import Attempt, Search, blocks_of, objectives_of
 from aoadmm.search.space import Draws, Space, resumed
 from aoadmm.search.surrogates import Surrogate
-from aoadmm.search.tuning import MOVE_GAIN, OPENED_STARTS, OPENED_SWEEPS
+from aoadmm.search.tuning import FINALISTS, MOVE_GAIN, OPENED_STARTS, OPENED_SWEEPS
 from aoadmm.solver import loss_tracking, tuning
 from aoadmm.solver.driver import Run, runs_of
 from aoadmm.solver.fit import Fit, Stage, carry_on
-from aoadmm.solver.loop import Loop, Rule, State, init, measured
+from aoadmm.solver.loop import NEARLY_SETTLED, Loop, Rule, State, init, measured
 from aoadmm.solver.model import Blocks
 from aoadmm.solver.stopping import Plateau
+
+T = TypeVar("T")
 
 
 def as_given(loop: Loop, blocks: Sequence, sweeps: bool = True) -> State:
@@ -44,6 +46,9 @@ class Starts:
     """Start 0 is what ``init`` asks for, and the others are drawn."""
 
     space: Space
+    """Where they are prepared, which for small data on a device is the host."""
+    loop: Loop
+    """The real problem's, in that space."""
     init: str
     """How the blocks that the problem does not have are generated."""
     search: bool
@@ -74,8 +79,21 @@ class Starts:
     def _first_draw(self) -> Draws:
         return [(Draw.SINGULAR if self.init == "svd" else self.space.first_draw(self.init), 0, 0)]
 
+    def _in_space(self, function: Callable[..., T], *args: Any) -> T:
+        with using(name_of(self.space.problem.like)):
+            return function(*args)
+
+    def _handed_over(self, loop: Loop, state: State) -> State:
+        """Return the state with which a stage's ``loop`` takes up one of the space's."""
+        return state if loop is self.loop else resumed(loop, state)
+
     def __call__(self, loop: Loop, numbers: Sequence[int]) -> list[Run]:
-        problem, runs = self.space.problem, [self._first(loop)] if 0 in numbers else []
+        problem, runs = self.space.problem, []
+        if 0 in numbers and self.searches:
+            state, votes = self._in_space(self._searched)
+            runs = [Run(self._handed_over(loop, state), votes=votes)]
+        elif 0 in numbers:
+            runs = [Run(self._begin(loop, self._first_draw, problem.given))]
         if rest := [number for number in numbers if number]:
             pairs = zip(problem.given, problem.plan.modes, strict=True)
             fixed = [block if mode.fixed else None for block, mode in pairs]
@@ -83,13 +101,14 @@ class Starts:
         return runs
 
     def _begin(self, loop: Loop, draws: Draws, given: Sequence[Array | None]) -> State:
-        space = self.space
+        space, like = self.space, loop.form.model.like
         if all(block is not None for block in given):
-            own = as_given(loop, space.loop_blocks(as_batch(tuple(given))), self._sweeps)
-            return taken(own, [0] * len(draws))
+            blocks = self._in_space(space.loop_blocks, as_batch(tuple(given)))
+            return taken(as_given(loop, moved(blocks, like), self._sweeps), [0] * len(draws))
         if self._sweeps:
-            return space.begin(loop, draws, given)
-        return as_given(loop, space.real_blocks(space.draw(draws, given)), False)
+            return self._handed_over(loop, self._in_space(space.begin, self.loop, draws, given))
+        blocks = self._in_space(lambda: space.real_blocks(space.draw(draws, given)))
+        return as_given(loop, moved(blocks, like), False)
 
     def _first_blocks(self) -> Blocks:
         space, given = self.space, self.space.problem.given
@@ -102,27 +121,31 @@ class Starts:
         """The first start, swept only so far that the fit can take it up soon."""
         return self.space.roughly(self._first_blocks())
 
-    def _first(self, loop: Loop) -> Run:
-        space, given = self.space, self.space.problem.given
-        if self.searches and not self.delay:
-            best, votes = (search := Search.of(space)).run(self._first_blocks())
-            if space.misleads and len(others := search.runners_up(best)):
-                return self._decided(loop, [best, *others[:-1]])
-            return Run(space.lift(loop, best.state), votes=votes)
-        if self.delay and loop.form is not space.form and all(block is None for block in given):
-            return Run(resumed(loop, self._best_opened()))
+    def _searched(self) -> tuple[State, tuple[int, int]]:
+        """Return the first start, and the search's votes for it, unless that comes later."""
+        space, loop = self.space, self.loop
         if self.delay:
-            return Run(space.lift(loop, self._rough))
-        return Run(self._begin(loop, self._first_draw, given))
+            opens = space.opening() and all(block is None for block in space.problem.given)
+            state = resumed(loop, self._best_opened()) if opens else space.lift(loop, self._rough)
+            return state, (0, 0)
+        best, votes = (search := Search.of(space)).run(self._first_blocks)
+        if space.misleads and (others := search.runners_up(best)):
+            return self._decided([best, *others][: FINALISTS - 1])
+        if search.on.form is loop.form and loop.rule and loop.momentum and loop.plan.steady:
+            # The search has swept the real problem, so the fit only carries on with its momentum.
+            rule_state = loop.rule.init(best.state.best.objective, NEARLY_SETTLED)
+            zero = 0 * best.state.end
+            return best.state._replace(rule_state=rule_state, sweeps=zero, end=zero), votes
+        return space.lift(loop, best.state), votes
 
-    def _decided(self, loop: Loop, finalists: Sequence[Attempt]) -> Run:
+    def _decided(self, finalists: Sequence[Attempt]) -> tuple[State, tuple[int, int]]:
         """Let the real problem choose among the search's best and a start that is unlike them."""
-        space = self.space
+        space, loop = self.space, self.loop
         lifts = space.lift(loop, joined([each.blocks for each in finalists]))
         unlike = space.begin(loop, [(Draw.RANDOM, 0, 0)], [None] * len(space.problem.given))
         real = Search.of(space, space.real)
         best = real.race(joined([blocks_of(lifts), blocks_of(unlike)]))
-        return Run(resumed(loop, best.state), votes=real.votes(best))
+        return resumed(loop, best.state), real.votes(best)
 
     def _best_opened(self) -> State:
         """Return the best of a few starts, after some cheap sweeps of each in turn.
@@ -142,43 +165,49 @@ class Starts:
         numbers = (n for n in range(OPENED_STARTS) if not (n and space.limits.expired()))
         return min(map(opened, numbers), key=lambda state: objectives_of(state)[0])
 
+    def _challenger(self, on: Surrogate, run: Run) -> Attempt | None:
+        space = self.space
+        search = Search.of(space, on, run.sweeps)
+        if space.field == 1 or not self.delay:
+            return search.improve(Attempt(moved(run.state, space.problem.like), run.objective[-1]))
+        best, run.votes = search.run(lambda: blocks_of(self._rough))
+        if not best.objective < objectives_of(self._rough)[0] - search.gap(
+            best.objective, MOVE_GAIN
+        ):
+            return None
+        if space.same_blocks:  # the fit is only a sweep beyond the start that this one has beaten
+            return best._replace(objective=-math.inf)
+        real = on._replace(form=space.form, plan=space.plan, compressed=False)
+        return Search.of(space, real).race(space.lift(self.loop, best.state))
+
     def search_after_sweeps(self, on: Surrogate, loop: Loop, run: Run) -> None:
         """Let the search try to beat the first start, which goes on from whichever is better."""
-        space, state, now = self.space, run.state, run.objective[-1]
         if run.number or run.sweeps in self._searched_at:
             return
         self._searched_at.add(run.sweeps)
-        search = Search.of(space, on, run.sweeps)
-        if space.same_blocks:
-            best = search.improve(Attempt(state, now))
-        else:
-            best, run.votes = search.run(blocks_of(rough := self._rough))
-            if not best.objective < objectives_of(rough)[0] - search.gap(best.objective, MOVE_GAIN):
-                return
-            real = on._replace(form=loop.form, plan=loop.plan, compressed=False)
-            best = Search.of(space, real).race(space.lift(loop, best.state))
-        if best.objective < now - tuning.TRIAL_GAIN * abs(now):
-            other = resumed(loop, best.state)
-            run.restart(other._replace(best=state.best, sweeps=state.sweeps))
+        state, now = run.state, run.objective[-1]
+        best = self._in_space(self._challenger, on, run)
+        if best and best.objective < now - tuning.TRIAL_GAIN * abs(now):
+            run.restart(resumed(loop, best.state)._replace(best=state.best, sweeps=state.sweeps))
 
     def after_opening(self, on: Surrogate, loop: Loop, run: Run) -> None:
         carry_on(loop, run)
         self.search_after_sweeps(on, loop, run)
 
-    def stages(self, loop: Loop) -> list[Stage]:
+    def stages(self, loop: Loop, opening: Surrogate | None) -> list[Stage]:
+        """Return the stages of the fit itself, whose ``loop`` may be on another backend."""
         space, final = self.space, Stage("final", loop)
-        if opening := space.opening():
+        if opening:
             if self.delay:
-                final = final._replace(enter=functools.partial(self.after_opening, opening))
+                on = space.opening() or space.real
+                final = final._replace(enter=functools.partial(self.after_opening, on))
             rule = Plateau.of_best(opening.tol, tuning.WINDOW)
             return [Stage("opening", Loop.of(*opening[:3], rule), opening.most), final]
         if self.delay:
             enter = functools.partial(self.search_after_sweeps, space.cheapest)
-            later = [Stage("late", loop, enter=enter)] * space.same_blocks
+            later = [Stage("late", loop, enter=enter)] * (space.field == 1)
             return [Stage("early", loop, self.delay), *later, final._replace(enter=enter)]
-        unlike = self.searches and space.same_blocks and space.whole.form is not space.form
-        if unlike and not space.cheapest.compressed:
-            # Least squares may have seen other components than this loss and the regularisers do.
+        if self.searches and space.same_blocks and space.hides_components:
             enter = functools.partial(self.search_after_sweeps, space.real)
             return [Stage("late", loop), final._replace(enter=enter)]
         return [final]
@@ -202,8 +231,11 @@ def usual_rule(space: Space) -> Plateau | None:
 
 def fit_of(space: Space, init: str, *, search: bool, rule: Rule | None = None) -> Fit:
     """Put a fit together. By default its stopping rule follows ``tol``."""
-    problem = space.problem
-    starts = Starts(space, init, search, may_delay=rule is None or space.same_blocks)
+    problem, host, opening = space.problem, space.on_host(), space.opening()
     loop = Loop.of(space.form, space.plan, problem.summary, rule or usual_rule(space))
+    with using(name_of(host.problem.like)):
+        own = loop if host is space else replace(loop, form=host.form, plan=host.plan)
+        starts = Starts(host, own, init, search, may_delay=rule is None or space.same_blocks)
+        stages = starts.stages(loop, opening)
     generated = search or any(block is None for block in problem.given)
-    return space.fit(starts.stages(loop), starts, generated, rule is None)
+    return space.fit(stages, starts, generated, rule is None)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import NamedTuple
 
 import tensorly as tl
@@ -17,7 +16,7 @@ from aoadmm.solver import precision
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.loop import Loop
 from aoadmm.solver.plan import Plan
-from aoadmm.solver.stopping import Plateau
+from aoadmm.solver.stopping import Above, Plateau
 from aoadmm.solver.tuning import FREE_ACCURACY, WINDOW
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.compressed import Compressed
@@ -33,8 +32,8 @@ class Surrogate(NamedTuple):
     tol: float
     most: int
     """The most sweeps that it is worth."""
-    reached: float = math.inf
-    """An objective that its starts are known to be near."""
+    floor: float = 0.0
+    """A squared residual that is low enough."""
     window: int = WINDOW
     """The sweeps that are judged together."""
     compressed: bool = False
@@ -45,21 +44,18 @@ class Surrogate(NamedTuple):
         return cls(form, plan, summary, tuning.WARM_TOL, tuning.WARM_SWEEPS)
 
     def loop(self) -> Loop:
-        return Loop.of(*self[:3], Plateau.of_best(self.tol, self.window), rough=True)
+        rule = Plateau.of_best(self.tol, self.window)
+        return Loop.of(*self[:3], Above(rule, self.floor) if self.floor > 0 else rule, rough=True)
 
     @property
     def tracks(self) -> bool:
         """Whether the loss must and can be tracked, to tell small residuals apart."""
         return self.plan.eps > FREE_ACCURACY and not self.compressed
 
-    def shows(self, objective: float) -> bool:
-        """Say whether single precision can show a fall of ``tol`` at this objective."""
-        return 2 * precision.SINGLE_EPS * (self.form.squares or 0) < self.tol * objective
-
     def coarsens(self, loop: Loop) -> bool:
-        """Say whether most of the way is better gone in single precision."""
+        """Say whether it is better swept in single precision."""
         core = self.form.plain_data
-        if not (isinstance(core, Compressed) and self.shows(self.reached)):
+        if not isinstance(core, Compressed):
             return False  # a copy of the data itself would take too much memory
         return precision.single_pays(loop, sweep_cost(core.stored, core.shape, self.plan))
 

@@ -13,6 +13,7 @@ SCALE_ROUNDS = 12  # to find the scale at which a projection distorts a column l
 
 # The race.
 FIELD = 16  # the most starts in a race; more miss less, and cost time
+PER_RANK = 4  # and the most for each component, as a low rank has few minima
 FIELD_COST = 1.5e8  # what the starts beyond the first may add to the cost of a sweep
 PILOT = 3  # starts that come first where the model may hold, and end the search if they all agree
 FINALISTS = 4  # so many are all swept to their end

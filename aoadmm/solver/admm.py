@@ -14,11 +14,11 @@ from typing import Any, NamedTuple, TypeAlias
 import tensorly as tl
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import eye, full
+from aoadmm.backend.arrays import full
 from aoadmm.backend.control import repeat, repeat_until
+from aoadmm.backend.fused_admm import can_fuse, non_negative_steps
 from aoadmm.backend.linalg import block_entries
 from aoadmm.backend.stacks import branch, inners, map_nests, numbers
-from aoadmm.backend.tall_admm import non_negative_steps
 from aoadmm.solver import rho as rules
 from aoadmm.solver.grams import Gram, Shared
 from aoadmm.solver.plan import Mode, Plan
@@ -104,50 +104,50 @@ class Subproblem:
 
     def solve(
         self, rhs: Array, start: Array, kept: Duals, steps: int, kernels: bool = False
-    ) -> tuple[Array, Array, Duals]:
-        """Return the new block, the least-squares iterate beside it, and what to keep.
+    ) -> tuple[Array, Duals]:
+        """Return the new block and what to keep, by the quickest way to take the `iterate` steps.
 
         ``kernels`` says that the fit loads the CPU kernels anyway, so that any block may use them.
         """
         mode, (count, rows, rank) = self.mode, start.shape
+        plain = not (kept.boosts or self.plan.solver.inner_tol)
+        if (
+            plain
+            and can_fuse(start)
+            and mode.shift is not None
+            and isinstance(self.inverse, Shared)
+        ):
+            how = self.inverse.matrix, self.rhos[0], mode.shift, steps
+            pulled = rhs if self.pull is None else self.pull * start + rhs
+            block, multiplier = non_negative_steps(*how, pulled, start, *kept.multipliers, kernels)
+            return block, Duals((multiplier,), *kept[1:])
+        small = count * rows * rank <= (size := block_entries(start))
+        if small or not (plain and self._divides(kept)):
+            return self.iterate(rhs, start, kept, steps)[::2]
+        # All steps on some rows before the next, while they are in cache.
+        parts, size = [], max(64, int(size // (4 * count * rank)))
+        for first in range(0, rows, size):
+            cut = operator.itemgetter((slice(None), slice(first, first + size)))
+            parts.append(self.iterate(cut(rhs), cut(start), map_nests(cut, kept), steps)[::2])
+        return map_nests(lambda *x: tl.concatenate(x, axis=1), *parts)
+
+    def _divides(self, kept: Duals) -> bool:
+        """Say whether any run of rows is a problem like the whole."""
+        alike = self.same_rows and self.mode.by_rows and all(s.uniform for s in self.mode.splits)
+        return alike and all(state is None for state in kept.states)
+
+    def iterate(
+        self, rhs: Array, start: Array, kept: Duals, steps: int
+    ) -> tuple[Array, Array, Duals]:
+        """Return the new block, the least-squares iterate beside it, and what to keep."""
+        mode, rhos, tol = self.mode, self.rhos, self.plan.solver.inner_tol
         if not mode.splits:
             # As a correction to ``start``, the damping changes the step but not its fixed point.
             slope = rhs - self.gram.times(start)
             slope = slope - mode.ridge * start if mode.has_ridge else slope
             block = start + self.inverse.times(slope)
             return block, block, kept
-        if self.pull is not None:
-            rhs = self.pull * start + rhs
-        small = count * rows * rank <= (size := block_entries(start))
-        if (small and not kernels) or rows == 1 or not self._divides(kept):
-            return self._run(rhs, start, kept, steps)
-        if count == 1 and [split._is_non_negativity for split in mode.splits] == [True]:
-            given = self.rhos[0][0, 0], steps, rhs[0], start[0], kept.multipliers[0][0], kernels
-            inverse = self.inverse
-            if not isinstance(inverse, Shared):
-                inverse = Shared(inverse.times(eye(rank, start)[None]))
-            if fused := non_negative_steps(inverse.matrix[0], *given):
-                return fused[0][None], fused[0][None], kept._replace(multipliers=(fused[1][None],))
-        if small:
-            return self._run(rhs, start, kept, steps)
-        # All steps on some rows before the next, while they are in cache.
-        parts, size = [], max(64, int(size // (4 * count * rank)))
-        for first in range(0, rows, size):
-            cut = operator.itemgetter((slice(None), slice(first, first + size)))
-            block, _, duals = self._run(cut(rhs), cut(start), map_nests(cut, kept), steps)
-            parts.append((block, duals))
-        block, duals = map_nests(lambda *x: tl.concatenate(x, axis=1), *parts)
-        return block, block, duals
-
-    def _divides(self, kept: Duals) -> bool:
-        """Say whether any run of rows is a problem like the whole."""
-        alike = self.same_rows and self.mode.by_rows and all(s.uniform for s in self.mode.splits)
-        stateless = all(state is None for state in kept.states)
-        return alike and stateless and not (kept.boosts or self.plan.solver.inner_tol)
-
-    def _run(self, rhs: Array, start: Array, kept: Duals, steps: int) -> tuple[Array, Array, Duals]:
-        mode, rhos, tol = self.mode, self.rhos, self.plan.solver.inner_tol
-        base = self.inverse.times(rhs)
+        base = self.inverse.times(rhs if self.pull is None else self.pull * start + rhs)
         proxes: list[Callable[..., Any]] = []
         pulls, splits = [], []
         for number, (split, rho) in enumerate(zip(mode.splits, rhos, strict=True)):

@@ -132,7 +132,7 @@ class Fit:
         heavy = loop.form.model.work * loop.plan.rank >= tuning.HEAVY_SWEEP
         if heavy and interrupted and not run.end:
             return Verdict(*self._why(run, interrupted, 1.0, math.inf))  # the caller is waiting
-        distance, gain = fetch(stationarity(loop.form, loop.plan, best)).ravel().tolist()
+        distance, gain = fetch(stationarity(loop.form, loop.plan, best, heavy)).ravel().tolist()
         distance = distance if math.isfinite(distance) else 1.0
         return Verdict(*self._why(run, interrupted, distance, gain), distance)
 

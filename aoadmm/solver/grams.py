@@ -10,7 +10,7 @@ from typing import TypeAlias
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import abs2, real
 from aoadmm.backend.linalg import adjoint, diagonal, plus_diagonal, rows_times, spd_inverse
-from aoadmm.backend.stacks import times
+from aoadmm.backend.stacks import block_times, times
 
 Operator: TypeAlias = Callable[[Array, Array], Array]
 
@@ -44,7 +44,7 @@ class Shared(Gram):
         return real(diagonal(self.matrix))[:, None]
 
     def times(self, block: Array) -> Array:
-        return times(block, self.matrix)
+        return block_times(block, self.matrix)
 
     def inverse(self, shift: Array) -> Gram:
         return Shared(spd_inverse(plus_diagonal(self.matrix, shift[:, 0])))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import ClassVar, TypeAlias
 
 from aoadmm.backend import Array
+from aoadmm.backend.stacks import inners
 from aoadmm.losses import Loss
 from aoadmm.solver.grams import Gram
 from aoadmm.tensors.base import Tensor
@@ -49,6 +50,12 @@ class Model:
     def misfit(self, blocks: Blocks, loss: Loss) -> tuple[Array, Array]:
         """Return each start's loss and its sum of squared residuals, by a pass over the data."""
         raise NotImplementedError
+
+    def expanded_misfit(self, blocks: Blocks, index: int, squares: float) -> tuple[Array, Array]:
+        """Return `misfit` under least squares from a block's problem, and the data's squares."""
+        gram, rhs = self.quadratic(blocks, index, Memo())
+        total = squares + inners(blocks[index], gram.times(blocks[index]) - 2 * rhs)
+        return total / 2, total
 
     @property
     def has_misfit(self) -> bool:

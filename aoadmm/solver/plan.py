@@ -79,6 +79,11 @@ class Mode:
         return min((t._radius for t in self.terms if t._radius is not None), default=None)
 
     @cached_property
+    def shift(self) -> float | None:
+        """``s``, if its only split is ``s * sum(H)`` on ``H >= 0``."""
+        return self.splits[0]._shift if len(self.splits) == 1 else None
+
+    @cached_property
     def homogeneous(self) -> tuple[Any, ...]:
         """The regularisers that grow by a known power of the block's scale."""
         return tuple(term for term in self.regularisers if term.degree)
@@ -173,6 +178,11 @@ class Plan:
     def intersections(self) -> tuple[int, ...]:
         """The blocks with several hard constraints, which no single projection meets."""
         return tuple(m for m in self.free if len(self.modes[m].hard) > 1)
+
+    @property
+    def steady(self) -> bool:
+        """Whether a sweep that gains nothing shows that ADMM has settled."""
+        return self.convex and not self.intersections
 
     def _map_strengths(self, change: Callable[[Any], Any]) -> "Plan":
         return dataclasses.replace(self, modes=tuple(m._map_strengths(change) for m in self.modes))

@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 
 from aoadmm._support.constants import cached_property
-from aoadmm.backend import Array
+from aoadmm.backend import Array, name_of
+from aoadmm.backend.arrays import to_numpy
+from aoadmm.backend.programs import holds_code
+from aoadmm.backend.stacks import map_nests
 from aoadmm.losses import Loss
+from aoadmm.solver import tuning
 from aoadmm.solver.plan import Plan
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.summary import Summary
@@ -135,6 +139,21 @@ class Problem:
     def with_data(self, tensor: Tensor, summary: Summary) -> "Problem":
         """Return the same problem on another array."""
         return replace(self, parts=(replace(self.parts[0], tensor=tensor, summary=summary),))
+
+    def on_host(self) -> "Problem":
+        """Return a small problem in NumPy arrays, where many short descents cost least.
+
+        Any other stays as it is, and so does one with a term that the caller wrote for a backend.
+        """
+        small = sum(part.tensor.stored for part in self.parts) <= tuning.HOST_ENTRIES
+        terms = self.plan, [part.loss for part in self.parts]
+        if name_of(self.like) == "numpy" or not small or holds_code(terms):
+            return self
+        tensors: list[Any] = [part.tensor.on_host() for part in self.parts]
+        if None in tensors:
+            return self
+        parts = tuple(replace(p, tensor=x) for p, x in zip(self.parts, tensors, strict=True))
+        return replace(self, parts=parts, given=map_nests(to_numpy, self.given))
 
     def outward(self, blocks: Sequence[Array]) -> list[Array]:
         """Return blocks in the caller's units."""

@@ -39,7 +39,7 @@ def _stepped(
 
 
 @compiled
-def stationarity(form: Form, plan: Plan, model: Scored) -> tuple[Array, Array]:
+def stationarity(form: Form, plan: Plan, model: Scored, heavy: bool = False) -> tuple[Array, Array]:
     """Return the size of a proximal-gradient step, relative to the block, in the worst block.
 
     Each entry's step is the inverse of its curvature, by which sizes are weighed too. So the
@@ -48,7 +48,10 @@ def stationarity(form: Form, plan: Plan, model: Scored) -> tuple[Array, Array]:
     """
     worst = gain = numbers(0, model.objective)
     memo = Memo()
-    for index in plan.free:
+    # Under plain bounds least squares solves each block, so that the one updated first is the
+    # furthest off. Where passes are costly, it stands for all.
+    solved = form.plain_data is not None and all(mode.only_bounds for mode in plan.modes)
+    for index in plan.free[:1] if solved and heavy else plan.free:
         block, mode = model.blocks[index], plan.modes[index]
         slope, curvature = form.slopes(model.blocks, index, memo)
         curvature = rules.curvatures(curvature + mode.ridge, plan.eps)

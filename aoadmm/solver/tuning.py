@@ -36,6 +36,7 @@ PASS_COST = 3e5  # what the overhead of a start's pass adds to those
 MEASURED_TO = 16  # times eps: a measurement that differs by less does not correct a value
 
 # The host.
+HOST_ENTRIES = 2**15  # data as small as a core is searched there: launches would dwarf the work
 LOOK_EVERY = 8  # sweeps between reads of a device; more waste sweeps after a start has ended
 HEAVY_SWEEP = 2e9  # entries times rank from which a sweep dwarfs a read, so that each is read
 RECOMPILED_SWEEP = 1e7  # the same, from which a smaller batch repays its compilation

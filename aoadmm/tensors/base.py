@@ -127,6 +127,10 @@ class Tensor:
         """Return the projection on ``sizes`` directions a mode, or None if this layout has none."""
         return None
 
+    def on_host(self) -> "Tensor | None":
+        """Return the same tensor in NumPy arrays, if its layout has such a form."""
+        return None
+
     def cast(self, dtype: str) -> "Tensor":
         """Return a copy in another precision."""
         raise NotImplementedError

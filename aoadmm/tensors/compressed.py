@@ -59,4 +59,4 @@ class Compressed(Tensor):
             )
 
         small = self.core.data_mttkrp([reduced(m) for m in range(len(factors))], mode, memo)
-        return small if self.bases[mode] is None else self.bases[mode] @ small
+        return small if self.bases[mode] is None else (small.T @ self.bases[mode].T).T

@@ -18,7 +18,7 @@ from aoadmm.backend import Array
 from aoadmm.backend.arrays import astype, conj, dtype_name, to_numpy
 from aoadmm.backend.control import tree
 from aoadmm.backend.linalg import block_entries, contiguous, stored_axes
-from aoadmm.backend.stacks import restacked, side_by_side, times
+from aoadmm.backend.stacks import map_nests, restacked, side_by_side, times
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.compressed import Compressed
 from aoadmm.tensors.products import Factors, Memo, khatri_rao_t, pair_products
@@ -85,6 +85,9 @@ class Dense(Entries):
     @property
     def in_one_piece(self) -> bool:
         return True
+
+    def on_host(self) -> "Dense":
+        return Dense(*map_nests(to_numpy, (self.values, self.weights)), self.modes)
 
     def cast(self, dtype: str) -> "Dense":
         return dataclasses.replace(self, values=astype(self.values, dtype))
@@ -157,7 +160,9 @@ class Dense(Entries):
         core, shape = self.values, self.shape
         bases: list[Array | None] = [None] * len(shape)
         # The mode that shrinks most goes first, so that the others have the least to read.
-        for mode in sorted(range(len(shape)), key=lambda m: sizes[m] / shape[m]):
+        # In a matrix one is enough, and the shorter has the smaller basis.
+        sign = 1 if len(shape) > 2 else -1
+        for mode in sorted(range(len(shape)), key=lambda m: sign * sizes[m] / shape[m]):
             # Once the other modes have as few entries, moving to a basis costs what it saves.
             if sizes[mode] < shape[mode] and math.prod(core.shape) > 2 * sizes[mode] * shape[mode]:
                 axis = self.modes.index(mode)

@@ -38,6 +38,10 @@ class Slices(Entries):
     def complete(self) -> bool:
         return self.weights is None
 
+    def on_host(self) -> "Slices":
+        host = self.matrix.on_host()
+        return Slices(host.values, host.weights, self.layout)
+
     def total(
         self, function: Callable[..., Any], sets: Sequence[Factors], mode: int, *args: Any
     ) -> tuple[Array, ...]:

@@ -13,7 +13,6 @@ import aoadmm
 import aoadmm.io
 from aoadmm import losses, prox
 from aoadmm.analysis.validation import refits
-from aoadmm.models.cp import refits as batch
 from tests.scans import as_xarray, simulate
 
 
@@ -71,7 +70,7 @@ def test_leverage_and_residuals_are_tlvizs(mode):
     ids=["plain", "mask", "weights", "rows off zero", "tied rows", "kl", "huber", "prox"],
 )
 def test_refits_are_those_of_the_cut_tensor_in_one_batch(options, monkeypatch):
-    monkeypatch.delattr(refits, "refit")
+    monkeypatch.delattr(refits.Refits, "from_model")
     x = abs(planted()[0])[:6]
     options = {k: v[:6] if k == "mask" else v for k, v in options.items()}
     checks = checked(x, tol=1e-10, **options)
@@ -123,9 +122,8 @@ def test_amino_acids(shared_data, rank, passes):
     assert checked(data, rank, constraints="non_negative").passed == passes
 
 
-def test_a_local_minimum_of_a_half_does_not_fail_a_sound_model(shared_data, monkeypatch):
+def test_a_local_minimum_of_a_half_does_not_fail_a_sound_model(shared_data):
     """Most starts miss on the two samples of one half."""
-    monkeypatch.setattr(batch, "STARTS", 1)
     data = aoadmm.prepare(aoadmm.io.read(shared_data / "amino.mat"), scatter="auto")
     model = aoadmm.factorize(data, 3, constraints="non_negative", random_state=0)
     assert all(aoadmm.validate(model, data, random_state=seed).passed for seed in (1, 2))

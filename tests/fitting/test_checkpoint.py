@@ -45,7 +45,7 @@ def stop_after(count, error=None):
     [
         {},
         {"tensor": TENSOR.astype("float32") * 1e20},
-        {"tol": 1e-4, "n_iter_max": 500},
+        {"tol": 1e-4, "n_iter_max": 500, "init": "random"},
         {"n_init": 3, "n_iter_max": 4},
         {"loss": "kl", "mask": TENSOR > 0.01},
         {"loss": "l1", "solver": aoadmm.Solver.paper()},

@@ -191,7 +191,7 @@ def test_the_report_says_when_starts_disagree():
     [
         ({"n_iter_max": 2, "tol": 0}, Status.MAX_ITER),
         ({"max_time": 0, "tol": 0}, Status.MAX_TIME),
-        ({"callback": lambda _: True}, Status.STOPPED),
+        ({"callback": lambda _: True, "tol": 0}, Status.STOPPED),
         ({}, Status.CONVERGED),
     ],
 )

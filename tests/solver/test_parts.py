@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import aoadmm
 from aoadmm import Solver, prox
-from aoadmm.backend import linalg, sparse_rows, tall_admm, using
+from aoadmm.backend import fused_admm, linalg, sparse_rows, using
 from aoadmm.backend.arrays import to_numpy
-from aoadmm.solver import grams
+from aoadmm.solver import admm, grams
 from aoadmm.tensors import dense
 from aoadmm.tensors.products import Memo, unpack
 from tests.problems import build, dense_of, error_of, planted
@@ -132,7 +132,7 @@ def test_blocks_of_rows_change_nothing(constraint, options, monkeypatch):
         return dense_of(model)
 
     expected = fit()
-    monkeypatch.setitem(linalg.block_entries.variants, "numpy", lambda _: 70)
+    monkeypatch.setitem(linalg.block_entries.variants, "numpy", lambda _: 700)
     np.testing.assert_allclose(fit(), expected, atol=1e-8)
 
 
@@ -188,18 +188,29 @@ def test_the_compressed_start_leaves_little_for_full_sweeps(backend, kind, monke
     assert model.report.errors[-1] < 1.01 * floor
 
 
+@pytest.mark.parametrize("way", ["whole", "in cache", "numba"])
 @pytest.mark.parametrize("rank", [3, 16])
-def test_the_fused_kernel_takes_the_solvers_steps(rank, monkeypatch):
+@pytest.mark.parametrize("sparsity", [[], [prox.L1(0.05)]])
+@pytest.mark.filterwarnings("ignore:.*can do nothing")
+def test_the_fused_steps_are_the_solvers(way, rank, sparsity, monkeypatch):
     def fit():
         tensor, start = planted((131, 6, 5), noise=0.05)[0], planted((131, 6, 5), rank, seed=1)[1]
-        options = {"constraints": "non_negative", "init": (None, start), "n_iter_max": 3}
+        options = {"constraints": {0: ["non_negative", *sparsity]}, "init": (None, start)}
+        starts = 1 if way == "numba" else 2
+        options |= {"n_iter_max": 3, "n_init": starts, "random_state": 0}
         return dense_of(aoadmm.factorize(tensor, rank, **options))
 
-    expected, calls, in_threads = fit(), [], sparse_rows.in_threads
-    monkeypatch.setitem(linalg.block_entries.variants, "numpy", lambda _: 200)
-    monkeypatch.setattr(tall_admm, "LEAST_NUMBERS", 0)
-    monkeypatch.setattr(sparse_rows, "WORTH_A_THREAD", 1)
-    monkeypatch.setattr(sparse_rows, "thread_count", lambda: 2)
-    monkeypatch.setattr(sparse_rows, "in_threads", lambda *a: calls.append(1) or in_threads(*a))
+    with monkeypatch.context() as patch:
+        patch.setattr(admm, "can_fuse", lambda _: False)
+        expected = fit()
+    name = "_by_kernel" if way == "numba" else "_steps"
+    calls, fused = [], getattr(fused_admm, name)
+    monkeypatch.setattr(fused_admm, name, lambda *given: calls.append(1) or fused(*given))
+    if way == "in cache":
+        monkeypatch.setattr(fused_admm, "CACHED_NUMBERS", 1)
+    if way == "numba":
+        monkeypatch.setattr(fused_admm, "LEAST_NUMBERS", 0)
+        monkeypatch.setattr(sparse_rows, "WORTH_A_THREAD", 1)
+        monkeypatch.setattr(sparse_rows, "thread_count", lambda: 2)
     np.testing.assert_allclose(fit(), expected, atol=1e-9)
-    assert len(calls) == 3
+    assert len(calls) >= (9 if way == "in cache" else 3)

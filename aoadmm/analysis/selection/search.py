@@ -12,6 +12,7 @@ from aoadmm._support.progress import progress_bar
 from aoadmm.analysis.selection.result import RankSelection, Table
 from aoadmm.analysis.selection.training import Division
 from aoadmm.analysis.selection.trials import Trials
+from aoadmm.backend import name_of
 from aoadmm.fitting.entry import OF_THE_DATA, OF_THE_PROBLEM, split_options
 from aoadmm.fitting.family import FAMILIES, Family
 from aoadmm.fitting.ladder import Ladder
@@ -20,7 +21,7 @@ from aoadmm.fitting.ranks import Ranks
 from aoadmm.fitting.setup import Setup, set_up
 from aoadmm.inputs import arguments
 from aoadmm.inputs.groups import separate_groups
-from aoadmm.inputs.observed import Observed
+from aoadmm.inputs.observed import Observed, computing_on
 from aoadmm.results.base import first_kind
 from aoadmm.results.diagnosis import model_warnings, undiagnosed
 
@@ -125,7 +126,8 @@ def select_rank(
 
     def ladder(data: Observed, seed: int, starts: int = 1) -> Ladder:
         def at_rank(rank: int) -> Setup:
-            return set_up(family, data, family.rank_at(rank, data), **terms)
+            with computing_on(observed.backend):
+                return set_up(family, data, family.rank_at(rank, data), **terms).on_host()
 
         fits = Ranks(ranks, at_rank, running.limits, seed, running.callback, starts)
         return Ladder(fits, terms.get("init", "auto"))
@@ -134,10 +136,11 @@ def select_rank(
         whole = ladder(observed, 2 * seed, n_init * len(ranks))
         division = Division.of(observed, held_out, seed)
         trials = Trials(division, whole, ladder(division.training, 2 * seed + 1))
+        working = computing_on(name_of(whole.fits.highest.problem.like))
         for message in whole.fits.highest.warnings + separate_groups(*observed.as_arrays(())):
             warn_caller(message)
         total = len(ranks) * (n_init + 1)
-        with progress_bar(bool(verbose), total, "selecting the rank", "fit") as bar:
+        with working, progress_bar(bool(verbose), total, "selecting the rank", "fit") as bar:
             trials.run(n_init, bool if bar is None else bar.update)
             best = trials.advice()
         models = {rank: candidate.model for rank, candidate in trials.candidates.items()}

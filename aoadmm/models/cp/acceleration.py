@@ -90,15 +90,6 @@ def _on_core(plan: Plan, state: State, core: Compressed) -> State:
     return state._replace(iterate=iterate, point_loss=state.best.squares / 2 + 0 * state.point_loss)
 
 
-@compiled
-def _in_single(state: State) -> State:
-    """Round a state. Its loss is tracked from about the right value, which serves to compare."""
-    unknown = numbers(math.inf, state.end)
-    best = state.best._replace(objective=unknown)
-    state = state._replace(best=best, latest=unknown, point_loss=best.squares / 2)
-    return precision.cast(state, "float32")
-
-
 def _cheaper(
     loop: Loop, state: State, kind: _Subspace, tracked: bool, leading: Sequence[Array]
 ) -> tuple[Loop, State]:
@@ -111,9 +102,9 @@ def _cheaper(
     tensor = Compressed(core, tuple(map(bases.get, range(len(point)))))
     state = _on_core(loop.plan, state, tensor) if kind.exact else state
     form, rough = Quadratic(CP(tensor), loop.form.loss, loop.squares), bool(loop.plan.intersections)
-    loop = dataclasses.replace(loop, form=form, rough=rough, tracked=single or tracked)
+    loop = dataclasses.replace(loop, form=form, rough=rough, tracked=tracked)
     if single:
-        return precision.single(loop), _in_single(state)
+        return precision.single(loop), precision.in_single(state, state.best.squares)
     return loop, state
 
 

@@ -37,7 +37,7 @@ def residual_terms(
 ) -> list[list[columns.Term]]:
     """Return each part's terms. Two may see the same missing component, so the best goes first."""
     by_part = []
-    for n, (form, views) in enumerate(space.split(on.form, blocks)):
+    for n, (form, views) in enumerate(space.split(with_gaps_filled(on, blocks), blocks)):
         part = space.problem.parts[n]
         gains, directions = best_terms(form, space.problem.plan_of(part, on.plan), views, rng)
         by_part.append(
@@ -86,7 +86,7 @@ def _without(space: Any, on: Surrogate, blocks: Blocks, places: Sequence[int]) -
     return space.batch_of(on.plan, [start])
 
 
-def _settled(space: Any, on: Surrogate, blocks: Blocks) -> Blocks:
+def settled(space: Any, on: Surrogate, blocks: Blocks) -> Blocks:
     brief = on._replace(tol=tuning.GROWTH_TOL, window=2)
     return space.descend(brief, blocks, revives=False).best.blocks
 
@@ -96,7 +96,7 @@ def _regrown(space: Any, search: Search, blocks: Blocks, empty: list[int]) -> Bl
     on = search.on
     blocks = _without(space, on, blocks, empty)
     while empty and not space.limits.expired():
-        blocks = _settled(space, on, blocks)
+        blocks = settled(space, on, blocks)
         terms = residual_terms(space, on, blocks, search.rng)
         places, empty = empty[: len(terms[0])], empty[len(terms[0]) :]
         blocks = filled(space, on, blocks, places, terms, search.rng)
@@ -118,7 +118,7 @@ def replace_components(space: Any, search: Search, best: Attempt) -> Iterator[Bl
         : swaps * (tuning.DIVERGENCE_PATIENCE if hopeful else 1)
     ].tolist():
         # Under least squares the others must take over its share first, or the new one would.
-        rest = blocks if hopeful else _settled(space, on, _without(space, on, blocks, [place]))
+        rest = blocks if hopeful else settled(space, on, _without(space, on, blocks, [place]))
         yield filled(space, on, rest, [place], terms, search.rng)
     structured = gain > tuning.STRUCTURED[confirmed] * abs(objective)
     # The promise leaves out a penalty, which is explanation enough for a failed swap.

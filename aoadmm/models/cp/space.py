@@ -10,7 +10,7 @@ import numpy as np
 from aoadmm._support.constants import cached_property
 from aoadmm.backend import Array, using
 from aoadmm.backend.arrays import asarray, is_complex, to_numpy
-from aoadmm.losses import Loss
+from aoadmm.losses import LeastSquares, Loss
 from aoadmm.models.cp import algebra, columns, fisher_scoring, multiplicative, seeding, tuning
 from aoadmm.models.cp.acceleration import acceleration_for
 from aoadmm.models.cp.forms import choose_form
@@ -21,6 +21,7 @@ from aoadmm.models.cp.moves import (
     reassign,
     replace_components,
     residual_terms,
+    settled,
     with_gaps_filled,
 )
 from aoadmm.search import tuning as search_tuning
@@ -46,7 +47,7 @@ from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.compressed import Compressed
 from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.sparse.layout import Sparse
-from aoadmm.tensors.summary import Summary, sum_of_values
+from aoadmm.tensors.summary import Summary, sum_of_squares, sum_of_values
 
 FILL = 8  # written out, an array with this many entries for each non-zero is hardly larger
 
@@ -115,7 +116,31 @@ class CPSpace(Space):
         if self.shared:
             return self._replanned(self.shared.cores)
         rng = np.random.default_rng([self.seed, 0])
-        return [_compressed(whole, rng, self.starts) or whole for whole in self.wholes]
+        wholes = [self._filled(self.whole)] if self._fills else self.wholes
+        return [_compressed(whole, rng, self.starts) or whole for whole in wholes]
+
+    @cached_property
+    def _fills(self) -> bool:
+        """Whether the data has so few gaps that a rough model of them hardly moves its minima."""
+        form, plan, summary = self.wholes[0][:3]
+        tensor, wanted = form.model.tensor, plan.solver.compression and plan.valued
+        few = (1 - tuning.FEW_GAPS) * math.prod(tensor.shape) <= summary.count < tensor.stored
+        able = self.problem.plain and isinstance(tensor, Dense) and form.squares is not None
+        return bool(few and able and wanted and len(plan.free) == len(plan.modes))
+
+    def _filled(self, whole: Surrogate) -> Surrogate:
+        """Return complete data, on which all rows share a Gram and a projection is possible."""
+        drawn = self.draw([(Draw.RANDOM, 0, 0)], [None] * len(whole.plan.modes))
+        blocks = settled(self, whole._replace(plan=whole.plan.relaxed()), drawn)
+        tensor = with_gaps_filled(whole, blocks).model.tensor
+        summary = Summary(tensor.stored, sum_of_squares(tensor), tensor.stored)
+        return Surrogate.of(
+            Quadratic(CP(tensor), LeastSquares(), summary.squares), whole.plan, summary
+        )
+
+    @property
+    def hides_components(self) -> bool:
+        return self._fills or super().hides_components
 
     @cached_property
     def whole(self) -> Surrogate:
@@ -154,6 +179,9 @@ class CPSpace(Space):
     def for_batches(self, starts: int) -> "CPSpace":
         return replace(self, starts=starts)
 
+    def on_host(self) -> Space:
+        return self if self.given_form or self.shared else super().on_host()
+
     # Sweeping.
 
     def rescaler(self, on: Surrogate) -> Rescale | None:
@@ -185,8 +213,8 @@ class CPSpace(Space):
         if not real and fisher_scoring.suits(self.form, plan):
             blocks = fisher_scoring.reweight(plan, self.form, start.best.blocks, self._reweighted)
             return init(loop, blocks)
-        state, descends = super().lift(loop, start), plan.convex and not plan.intersections
-        if real and loop.rule and descends and self.cheapest is not self.whole:
+        state = super().lift(loop, start)
+        if real and loop.rule and plan.steady and self.cheapest is not self.whole:
             # The core's objective is about the data's, so the first sweep may confirm it.
             return state._replace(rule_state=loop.rule.init(start.best.objective, NEARLY_SETTLED))
         return state
@@ -313,7 +341,8 @@ class CPSpace(Space):
         pairs = zip(bases, found.factors, strict=True)
         return found._replace(factors=[f if b is None else to_numpy(b) @ f for b, f in pairs])
 
-    def solve(self) -> Solution | None:
+    @cached_property
+    def solution(self) -> Solution | None:
         plan = self.cheapest.plan
         # The singular vectors of a matrix say nothing of where its constraints put its factors.
         turns = len(plan.modes) == 2 and any(mode.splits for mode in plan.modes)
@@ -321,6 +350,15 @@ class CPSpace(Space):
             return None
         blocks = tuple(asarray(factor[None], self.problem.like) for factor in found.factors)
         return Solution(self.conform(blocks), found.enough)
+
+    @property
+    def delay(self) -> int:
+        """Before a costly race, one sweep gives a callback or a time limit a model."""
+        costly = 1 < self.field < search_tuning.FIELD and self.cheapest.compressed
+        if costly and self.whole.form is self.form and self.limits.n_iter_max > 2:
+            solved = self.solution and self.solution.enough is not None
+            return int(not (solved or self.hides_components))
+        return super().delay
 
     # Replacing components.
 
@@ -362,7 +400,7 @@ class CPSpace(Space):
 
     def grown(self, blocks: Blocks) -> Blocks:
         on, rng = self.cheapest, np.random.default_rng([self.seed, 4])
-        terms = residual_terms(self, on._replace(form=with_gaps_filled(on, blocks)), blocks, rng)
+        terms = residual_terms(self, on, blocks, rng)
         return filled(self, on, blocks, [self.plan.rank - 1], terms, rng)
 
     def least_useful(self, blocks: Blocks) -> int:
@@ -378,8 +416,12 @@ def _compressed(whole: Surrogate, rng: np.random.Generator, starts: int) -> Surr
     if len(plan.modes) == 2 and any(mode.selects for mode in plan.modes):
         return None  # a dictionary's atoms reach far beyond the leading directions
     shape = tensor.shape
-    sizes = core_shape(shape, [plan.rank] * len(shape))
     spared = UPDATE_COST * len(plan.free) * (1 - 1 / starts)  # a batch pays that once
+    sizes, wider = (core_shape(shape, [n * plan.rank] * len(shape)) for n in (1, 2))
+    if len(shape) > 2 and core_cost(wider, shape, plan) < tuning.WIDER * core_cost(
+        sizes, shape, plan
+    ):
+        sizes = wider
     saving = (sweep_cost(tensor.stored, shape, plan) - spared) / (
         core_cost(sizes, shape, plan) - spared
     )

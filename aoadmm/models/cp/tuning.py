@@ -11,7 +11,9 @@ ALGEBRA_TRIES = 4  # the most starts for them
 NEARLY_HOLDS = 0.1  # a small share: the core's of the misfit, or the next direction's of the last
 
 # Cheaper problems.
+WIDER = 1.1
 CORE_PATIENCE = 1e-3  # leave the core when it gains less in the time of a sweep over the data
+FEW_GAPS = 0.15  # up to this share, gaps are filled from a rough model; more would bend the minima
 SHRINKS = (1.0, 0.3, 0.1, 0.03, 0.01)  # the pulls towards 0 where most entries are hidden
 SHRINK_SWEEPS = 5  # for this many sweeps each
 

@@ -12,7 +12,6 @@ from typing import Any
 from aoadmm.backend import Array
 from aoadmm.backend.control import tree
 from aoadmm.backend.linalg import contiguous, diagonal, outer_rows, plus_diagonal, spd_inverse
-from aoadmm.backend.stacks import inners
 from aoadmm.losses import Loss
 from aoadmm.models.cp.model import CP
 from aoadmm.solver.grams import ByRow, Gram, Operator, Shared
@@ -125,9 +124,7 @@ class Profiles(Linear):
     def misfit(self, blocks: Blocks, loss: Loss) -> tuple[Array, Array]:
         if isinstance(self.tensor, Entries):
             return CP(self.tensor).misfit([self._loadings(blocks), blocks[2]], loss)
-        matrix, rhs = self.quadratic(blocks, SHARED, Memo())
-        squares = self.squares + inners(blocks[2], matrix.times(blocks[2]) - 2 * rhs)
-        return squares / 2, squares
+        return self.expanded_misfit(blocks, SHARED, self.squares)
 
 
 @tree

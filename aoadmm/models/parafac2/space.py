@@ -5,7 +5,6 @@ gets a model soon. The search follows once the fit has taken some sweeps of its 
 """
 
 import dataclasses
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -82,7 +81,7 @@ class Parafac2Space(Space):
 
     def _on(self, view: View) -> Surrogate:
         most = (self.most or tuning.SLICE_SWEEPS) * self.worth_searching
-        how = tuning.SLICE_TOL, most, math.inf, tuning.SLICE_WINDOW
+        how = tuning.SLICE_TOL, most, 0.0, tuning.SLICE_WINDOW
         return Surrogate(view.form, view.plan, view.problem.summary, *how, compressed=True)
 
     @cached_property

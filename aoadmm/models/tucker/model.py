@@ -69,6 +69,10 @@ class Tucker(Linear):
     def implicit_zeros(self) -> bool:
         return self.tensor.implicit_zeros
 
+    @property
+    def has_misfit(self) -> bool:
+        return self.tensor.visitable
+
     def factors(self, blocks: Blocks) -> list[Array]:
         return [None if m in self.identities else b for m, b in enumerate(blocks[:-1])]
 

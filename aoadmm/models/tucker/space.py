@@ -15,7 +15,7 @@ import tensorly as tl
 from aoadmm._support.constants import cached_property
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, broadcast_to, to_numpy
-from aoadmm.backend.control import compiled, tree
+from aoadmm.backend.control import compiled
 from aoadmm.backend.stacks import inners, start_of
 from aoadmm.losses import LeastSquares, Loss
 from aoadmm.models.tucker import bases, tuning
@@ -41,17 +41,6 @@ from aoadmm.tensors.cores import expanded
 from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.products import Memo
 from aoadmm.tensors.summary import Summary, sum_of_squares
-
-
-@tree
-@dataclass(frozen=True, eq=False)
-class _Projected(Quadratic):
-    """Least squares on a compressed tensor, which has no entries to measure a model on."""
-
-    def measure(self, blocks: Blocks) -> tuple[Array, Array]:
-        gram, rhs = self.model.quadratic(blocks, len(blocks) - 1, Memo())
-        squares = inners(blocks[-1], gram.times(blocks[-1]) - 2 * rhs) + self.total
-        return squares / 2, squares
 
 
 @compiled
@@ -103,9 +92,7 @@ class TuckerSpace(Space):
     def _on(self, tensor: Tensor, summary: Summary, plan: Plan, shrink: float = 0.0) -> Surrogate:
         model = replace(self.model, tensor=tensor, shrink=shrink)
         form = tucker_form(model, LeastSquares(), plan, summary)
-        if compressed := isinstance(tensor, Compressed):
-            form = _Projected(form.model, form.loss, summary.squares)
-        on = Surrogate.of(form, plan, summary)._replace(compressed=compressed)
+        on = Surrogate.of(form, plan, summary)._replace(compressed=isinstance(tensor, Compressed))
         # Free subspaces on complete data settle at once, and have no plateaus to cross.
         free = tensor.complete and not any(mode.terms for mode in plan.modes)
         return on._replace(window=1) if free else on

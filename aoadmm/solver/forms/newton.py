@@ -106,7 +106,7 @@ class Newton(Form):
             elif mode.convex and len(visit.plan.free) > 1:
                 steps *= tuning.TIED_STEPS
         bent = gram.times(start)
-        block, _, duals = problem.solve(bent - slope, start, duals, steps)
+        block, duals = problem.solve(bent - slope, start, duals, steps)
         if damping is None:
             return Update(block, duals)
         step = block - start

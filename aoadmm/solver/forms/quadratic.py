@@ -5,7 +5,6 @@ from typing import Any
 
 from aoadmm.backend import Array
 from aoadmm.backend.control import tree
-from aoadmm.backend.stacks import inners
 from aoadmm.losses import Loss
 from aoadmm.solver.forms.base import Form, Update, Visit
 from aoadmm.solver.model import Blocks, Model
@@ -32,16 +31,13 @@ class Quadratic(Form):
     def update(self, visit: Visit, memory: Any) -> Update:
         gram, rhs = self.model.quadratic(visit.blocks, visit.index, visit.memo)
         how = visit.steps, self.model.loads_kernels(visit.start)
-        block, _, duals = visit.subproblem(gram).solve(rhs, visit.start, visit.duals, *how)
+        block, duals = visit.subproblem(gram).solve(rhs, visit.start, visit.duals, *how)
         return Update(block, duals, None, (gram, rhs))
 
     def measure(self, blocks: Blocks) -> tuple[Array, Array]:
         if self.model.has_misfit:
             return self.model.misfit(blocks, self.loss)
-        gram, rhs = self.model.quadratic(blocks, 0, Memo())
-        total = 0.0 if self.total is None else self.total
-        loss = total / 2 + inners(blocks[0], gram.times(blocks[0]) / 2 - rhs)
-        return loss, 2 * loss
+        return self.model.expanded_misfit(blocks, 0, 0.0 if self.total is None else self.total)
 
     def slopes(self, blocks: Blocks, index: int, memo: Memo) -> tuple[Array, Array]:
         gram, rhs = self.model.quadratic(blocks, index, memo)

@@ -104,7 +104,7 @@ class Splitting(Form):
         def round_(state: tuple[Array, Array, Duals, Array]) -> tuple[Array, Array, Duals, Array]:
             block, fit, kept, dual = state
             pull, dual = self._scaled_pull(visit.with_block(fit), visit.index, dual, rho)
-            block, fit, moved = problem.solve(gram.times(fit) + pull, block, kept, steps)
+            block, fit, moved = problem.iterate(gram.times(fit) + pull, block, kept, steps)
             moved = moved._replace(boosts=kept.boosts)  # the inverse holds these
             return block, fit if self.as_printed else block, moved, dual
 

@@ -18,7 +18,7 @@ from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, real
 from aoadmm.backend.control import compiled, tree
 from aoadmm.backend.linalg import plus_diagonal, take_columns
-from aoadmm.backend.stacks import fetch, inners
+from aoadmm.backend.stacks import fetch
 from aoadmm.losses import Loss
 from aoadmm.models.cp.model import CP
 from aoadmm.prox._columns import widened
@@ -114,9 +114,7 @@ class PartModel:
         views = self.views(blocks)
         if not isinstance(self.model.tensor, Compressed):
             return self.model.misfit(views, self.loss)
-        gram, rhs = self.model.quadratic(views, 0, Memo())
-        squares = self.squares + inners(views[0], gram.times(views[0]) - 2 * rhs)
-        return squares / 2, squares
+        return self.model.expanded_misfit(views, 0, self.squares)
 
 
 def _matrices(gram: Gram) -> Array:

@@ -147,11 +147,12 @@ class CoupledSpace(CPSpace):
         )
         return Solution(self.conform(blocks), None if own.enough is None else enough)
 
-    def solve(self) -> Solution | None:
+    @cached_property
+    def solution(self) -> Solution | None:
         if (even := self._evened()) is None:
             return self._by_parts()
         first = even.draw([(even.usual_draw, 0, 0)], self.problem.given)
-        return Solution(Search.of(even).run(first)[0].blocks, -math.inf)
+        return Solution(Search.of(even).run(lambda: first)[0].blocks, -math.inf)
 
     def _led(self, round_: int) -> list[Blocks]:
         """Let the largest part lead, if it lacks rows that others have.
