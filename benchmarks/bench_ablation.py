@@ -10,6 +10,7 @@ import functools
 import importlib
 import itertools
 import sys
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
@@ -30,8 +31,8 @@ from benchmarks.harness import Options, Row
 
 FOLDERS = ("search", "models.cp", "models.tucker", "models.parafac2", "solver")
 # The parts of the sample, and how many seeds each has for one of the run's.
-SAMPLE = {"hard": 1, "collinear": 2, "random": 20, "real": 1, "terms": 1}
-MOST_FOR_A_CONSTANT = 16
+SAMPLE = {"hard": 1, "collinear": 2, "random": 15, "real": 1, "terms": 1}
+MOST_FOR_A_MECHANISM, MOST_FOR_A_CONSTANT = 60, 16
 
 Runner = Callable[[], Trial]
 
@@ -44,8 +45,6 @@ def _no_more(*_: Any) -> list[Any]:
     return []
 
 
-def _host_that_never_revives(space: Any, on: Any, revives: bool = True) -> Any:
-    return Space.host(space, on)
 
 
 # The class or module, the name in it, and what stands in for that.
@@ -56,7 +55,7 @@ MECHANISMS: dict[str, tuple[Any, str, Any]] = {
     "the relaxed entrant": (Space, "traps", False),
     "the relaxed warm-up": (Space, "relax", lambda _, blocks, *rest, fully: blocks),
     "shrinking in gaps": (cp.CPSpace, "shrunk", _no_more),
-    "revival": (cp.CPSpace, "host", _host_that_never_revives),
+    "revival": (cp.CPSpace, "_revive", lambda _, loop, state, runs: (state, np.zeros(1, bool))),
     "replacing components": (cp, "replace_components", _no_more),
     "reassigning columns": (cp, "reassign", _no_more),
     "subspace acceleration": (cp, "acceleration_for", _nothing),
@@ -99,25 +98,41 @@ def _changed(owners: Sequence[Any], name: str, value: Any) -> Iterator[None]:
         yield
 
 
+def _noted(own: Any, note: Callable[[], None]) -> Any:
+    """Return a function or a property that calls ``note`` whenever it has something to offer."""
+
+    def seen(result: Any) -> Any:
+        if isinstance(result, Iterator):
+            return (note() or each for each in result)
+        flags = result[-1] if isinstance(result, tuple) else None
+        if flags.any() if isinstance(flags, np.ndarray) else result:
+            note()
+        return result
+
+    if callable(own):
+        return lambda *args, **options: seen(own(*args, **options))
+    values = weakref.WeakKeyDictionary()
+    compute = getattr(own, "fget", None) or own.compute
+    return property(lambda x: values[x] if x in values else values.setdefault(x, seen(compute(x))))
+
+
 @contextlib.contextmanager
 def _noting_reads(read: set[Any]) -> Iterator[None]:
-    """Note each constant that is read, and the code of each function that is called."""
+    """Note each constant that is read, and each mechanism that acts."""
 
     class Noting(ModuleType):
         def __getattribute__(self, name: str) -> Any:
             read.add((self, name))
             return super().__getattribute__(name)
 
-    modules = {module for module, _ in constants().values()}
-    for module in modules:
-        module.__class__ = Noting
-    sys.setprofile(lambda frame, *_: read.add(frame.f_code))
-    try:
+    with contextlib.ExitStack() as stack:
+        for module in {module for module, _ in constants().values()}:
+            module.__class__ = Noting
+            stack.callback(setattr, module, "__class__", ModuleType)
+        for name, (owner, attribute, _) in MECHANISMS.items():
+            noted = _noted(vars(owner)[attribute], functools.partial(read.add, name))
+            stack.enter_context(mock.patch.object(owner, attribute, noted))
         yield
-    finally:
-        sys.setprofile(None)
-        for module in modules:
-            module.__class__ = ModuleType
 
 
 def sample(options: Options) -> list[Runner]:
@@ -127,7 +142,8 @@ def sample(options: Options) -> list[Runner]:
         if not options.parts or part in options.parts:
             listing = bench_answers.PARTS[part][0]
             for seed in range(first[0], first[0] + (1 if options.quick else count * len(first))):
-                found += [run for case, run in listing(seed, options.quick) if "whole" not in case]
+                cases = listing(seed, options.quick or part == "terms")
+                found += [run for case, run in cases if "whole" not in case]
     if not (options.parts or options.quick):
         for seed, (name, case) in itertools.product(first, bench_coupled.CASES.items()):
             found.append(functools.partial(bench_coupled.trial, name, case, True, seed))
@@ -148,24 +164,19 @@ def _row(case: str, pairs: Sequence[tuple[Trial, Trial]]) -> Row:
 
 
 def run(options: Options) -> Iterator[Row]:
-    trials, readers = sample(options), defaultdict(list)
+    trials, readers, unchanged = sample(options), defaultdict(list), {}
     for trial in trials:
         with _noting_reads(read := set()):
-            trial()
-        for constant in read:
-            readers[constant].append(trial)
-
-    unchanged = functools.cache(lambda trial: trial())
+            unchanged[trial] = trial()
+        for used in read:
+            readers[used].append(trial)
 
     def compared(case: str, some: Sequence[Runner], *change: Any) -> Row:
-        return _row(case, [(_changed(*change)(trial)(), unchanged(trial)) for trial in some])
+        return _row(case, [(_changed(*change)(trial)(), unchanged[trial]) for trial in some])
 
     for name, (owner, attribute, value) in MECHANISMS.items():
-        if options.wants(case := f"without {name}"):
-            own = vars(owner)[attribute]
-            code = getattr(own, "fget", getattr(own, "compute", own)).__code__
-            if readers[code]:
-                yield compared(case, readers[code], [owner], attribute, value)
+        if options.wants(case := f"without {name}") and readers[name]:
+            yield compared(case, readers[name][:MOST_FOR_A_MECHANISM], [owner], attribute, value)
     for (key, (module, name)), factor in itertools.product(constants().items(), (0.5, 2)):
         if options.wants(case := f"{key} × {factor}"):
             holders = _holders(module, name)

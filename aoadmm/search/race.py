@@ -134,7 +134,8 @@ class Search:
 
     def _drawn(self, round_: int, count: int) -> Blocks:
         space, first = self.space, round_ * tuning.FIELD + 1
-        unlike = [] if round_ else [Draw.SINGULAR, space.usual_draw]
+        second = Draw.RANDOM if space.usual_draw is Draw.SINGULAR else space.usual_draw
+        unlike = [] if round_ else [Draw.SINGULAR, second]
         kinds = [*unlike, *[space.raced_draw] * count][:count]
         draws = [(kind, 0, number) for number, kind in enumerate(kinds, first)]
         return space.draw(draws, [None] * len(space.problem.given))

@@ -276,19 +276,21 @@ class Space:
         """Whether the problem may have local minima."""
         return True
 
+    def affordable(self, on: Surrogate, shares_grams: bool) -> int:
+        """Return how many starts cost little more together than one does."""
+        form, plan = on[:2]
+        visits = len(plan.free) * (plan.rank if form.squares is not None else ENTRY_COST / 4)
+        work = form.model.work * (1 if shares_grams else visits)
+        if not on.compressed and any(part.tensor.implicit_zeros for part in self.problem.parts):
+            work *= GATHER_COST
+        blocks = sum(map(math.prod, self.problem.shapes)) * (FACTOR_COST + 16 * plan.rank)
+        return 1 + int(tuning.FIELD_COST // (4 * work * plan.rank + blocks))
+
     @cached_property
     def field(self) -> int:
-        """How many starts cost little more together than one does, up to a few."""
-        form, plan = self.cheapest[:2]
-        visits = len(plan.free) * (plan.rank if form.squares is not None else ENTRY_COST / 4)
-        work = form.model.work * (1 if self.shares_grams else visits)
-        tensors = (part.tensor for part in self.problem.parts)
-        if not self.cheapest.compressed and any(x.implicit_zeros for x in tensors):
-            work *= GATHER_COST
-        lengths = [math.prod(shape) / plan.rank for shape in self.problem.shapes]
-        blocks = sum(lengths) * plan.rank * (FACTOR_COST + 16 * plan.rank)
-        count = 1 + tuning.FIELD_COST // (4 * work * plan.rank + blocks)
-        return int(min(max(count, self.fewest_starts), tuning.FIELD, tuning.PER_RANK * plan.rank))
+        """How many starts race."""
+        count = max(self.affordable(self.cheapest, self.shares_grams), self.fewest_starts)
+        return min(count, tuning.FIELD, tuning.PER_RANK * self.plan.rank)
 
     @property
     def fewest_starts(self) -> int:
@@ -309,10 +311,9 @@ class Space:
         signed = not any(plan.modes[m].terms for m in plan.free)
         return signed and few and len(plan.free) > 2 and bool(self.shrunk())
 
-    @property
-    def misleads(self) -> bool:
-        """Whether starts that tie on `cheapest` may end far apart on the real problem."""
-        return False
+    def outsiders(self, loop: Loop) -> Blocks | None:
+        """Return starts of the real problem that owe nothing to `cheapest`, if that may mislead."""
+        return None
 
     @property
     def hides_components(self) -> bool:

@@ -129,8 +129,9 @@ class Starts:
             state = resumed(loop, self._best_opened()) if opens else space.lift(loop, self._rough)
             return state, (0, 0)
         best, votes = (search := Search.of(space)).run(self._first_blocks)
-        if space.misleads and (others := search.runners_up(best)):
-            return self._decided([best, *others][: FINALISTS - 1])
+        if (outsiders := space.outsiders(loop)) is not None:
+            best, votes = self._decided([best, *search.runners_up(best)], outsiders)
+            return resumed(loop, best.state), votes
         if search.on.form is loop.form and loop.rule and loop.momentum and loop.plan.steady:
             # The search has swept the real problem, so the fit only carries on with its momentum.
             rule_state = loop.rule.init(best.state.best.objective, NEARLY_SETTLED)
@@ -138,14 +139,16 @@ class Starts:
             return best.state._replace(rule_state=rule_state, sweeps=zero, end=zero), votes
         return space.lift(loop, best.state), votes
 
-    def _decided(self, finalists: Sequence[Attempt]) -> tuple[State, tuple[int, int]]:
-        """Let the real problem choose among the search's best and a start that is unlike them."""
-        space, loop = self.space, self.loop
-        lifts = space.lift(loop, joined([each.blocks for each in finalists]))
-        unlike = space.begin(loop, [(Draw.RANDOM, 0, 0)], [None] * len(space.problem.given))
+    def _decided(
+        self, finalists: Sequence[Attempt], outsiders: Blocks | None
+    ) -> tuple[Attempt, tuple[int, int]]:
+        """Let the real problem choose among the search's best and starts that are unlike them."""
+        space, more = self.space, [] if outsiders is None else [outsiders]
+        finalists = finalists[: FINALISTS - sum(len(blocks[0]) for blocks in more)]
+        lifts = space.lift(self.loop, joined([each.blocks for each in finalists]))
         real = Search.of(space, space.real)
-        best = real.race(joined([blocks_of(lifts), blocks_of(unlike)]))
-        return resumed(loop, best.state), real.votes(best)
+        best = real.race(joined([blocks_of(lifts), *more]))
+        return best, real.votes(best)
 
     def _best_opened(self) -> State:
         """Return the best of a few starts, after some cheap sweeps of each in turn.
@@ -171,14 +174,12 @@ class Starts:
         if space.field == 1 or not self.delay:
             return search.improve(Attempt(moved(run.state, space.problem.like), run.objective[-1]))
         best, run.votes = search.run(lambda: blocks_of(self._rough))
-        if not best.objective < objectives_of(self._rough)[0] - search.gap(
-            best.objective, MOVE_GAIN
-        ):
+        goal = objectives_of(self._rough)[0] - search.gap(best.objective, MOVE_GAIN)
+        if (outsiders := space.outsiders(self.loop)) is None and not best.objective < goal:
             return None
         if space.same_blocks:  # the fit is only a sweep beyond the start that this one has beaten
             return best._replace(objective=-math.inf)
-        real = on._replace(form=space.form, plan=space.plan, compressed=False)
-        return Search.of(space, real).race(space.lift(self.loop, best.state))
+        return self._decided([best], outsiders)[0]
 
     def search_after_sweeps(self, on: Surrogate, loop: Loop, run: Run) -> None:
         """Let the search try to beat the first start, which goes on from whichever is better."""

@@ -188,6 +188,16 @@ class Parafac2Space(Space):
         # A constraint that is not convex may hold the fit to a rough start's faults.
         return sweeps if self.problem.plan.convex and self.limits.n_iter_max > 2 * sweeps else 0
 
+    def outsiders(self, loop: Loop) -> Blocks | None:
+        """The core sees no gaps, no other loss, and no bound on a factor's size."""
+        problem, count = self.problem, min(self.affordable(self.real, False), search_tuning.PILOT)
+        whole = problem.summary.count == sum(self.view.profiles.layout.lengths) * problem.shapes[2][0]
+        free = all(mode.scale_invariant for mode in problem.plan.modes)
+        if count == 1 or (whole and free and problem.loss.is_least_squares):
+            return None
+        drawn = self.draw([(Draw.RANDOM, n, 1) for n in range(count)], [None] * 3)
+        return replace(self, most=0).real_blocks(drawn)
+
     def is_at_noise(self, search: Search, objective: float) -> bool:
         """Say whether the slices' agreement costs a model no more than noise would explain."""
         core, rank, (count, _, width) = self.core, self.plan.rank, self.problem.tensor.shape

@@ -240,10 +240,11 @@ class TuckerSpace(Space):
     def worth_searching(self) -> bool:
         return not self.plain and self.field > 1
 
-    @property
-    def misleads(self) -> bool:
+    def outsiders(self, loop: Loop) -> Blocks | None:
         """Another loss tells apart the bases that least squares leaves open, and so may gaps."""
-        return not (self.problem.loss.is_least_squares and self.model.tensor.complete)
+        if self.problem.loss.is_least_squares and self.model.tensor.complete:
+            return None
+        return blocks_of(self.begin(loop, [(Draw.RANDOM, 0, 0)], [None] * len(self.plan.modes)))
 
     def _interpolates(self, mode: int) -> bool:
         own, core = self.plan.modes[mode], self.plan.modes[-1]
