@@ -45,8 +45,6 @@ def _no_more(*_: Any) -> list[Any]:
     return []
 
 
-
-
 # The class or module, the name in it, and what stands in for that.
 MECHANISMS: dict[str, tuple[Any, str, Any]] = {
     "algebra": (cp.CPSpace, "_by_algebra", _nothing),

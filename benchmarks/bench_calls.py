@@ -30,6 +30,8 @@ def calls(options: Options) -> Iterator[Call]:
     cube = partial(problems.planted, (side,) * 3, rank)
     yield fit(f"Table 2: planted {side}³, rank {rank}", cube, rank, **NON_NEGATIVE)
     yield fit(f"MNIST 5000×784, rank {digits}", problems.mnist, digits, **NON_NEGATIVE)
+    stack = f"MNIST as a stack of images, rank {digits // 5 or 1}"
+    yield fit(stack, lambda: problems.mnist().reshape(-1, 28, 28), digits // 5 or 1, **NON_NEGATIVE)
     yield fit("kinetic data with its gaps, rank 4", problems.kinetic, 4, **NON_NEGATIVE)
     yield fit("COVID-19 serology, rank 2, unconstrained", serology, 2)
     if has_shared_data(case := "amino acids, rank 3"):

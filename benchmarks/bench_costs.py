@@ -67,7 +67,8 @@ def run(options: Options) -> Iterator[Row]:
         if options.wants(case := f"a full sweep, {name}"):
             tensor = load()
             ours, bare = sweep_seconds(tensor, rank, repeats), gemm_seconds(tensor, rank, repeats)
-            note = f"{ours / bare:.2f}× the GEMMs"
+            # A default call must read the data twice for a core, and twice for a sweep.
+            note = f"{ours / bare:.2f}× the GEMMs; no default call can take under {2 * bare:.3g} s"
             yield Row(case, ours, "its two GEMMs", bare, "s", note)
     if options.wants(case := f"peak memory beyond the input, {side}³, rank 20"):
         extra, size = in_own_process(extra_memory, side, 20)

@@ -13,10 +13,10 @@ import scipy.sparse
 import tensorly as tl
 import tensorly.decomposition
 
-import aoadmm
+import aoadmm.decomposition
 from benchmarks import peers, problems, sparse_problems
 from benchmarks.harness import Options, Row, in_own_process, measured, median, spread
-from benchmarks.race import WITHIN, Course, Peer, race, repeated
+from benchmarks.race import Course, Peer, race, whole_calls
 
 HIDDEN_WITHIN = 0.005
 
@@ -45,20 +45,31 @@ def error(tensor: Any, model: Any) -> float:
 
 
 def _default_calls(case: str, name: str, tensor: Any, ranks: Any, options: Options) -> Row:
-    """tensorly's answer does not depend on the seed, so it runs once."""
-    ours = functools.partial(getattr(aoadmm, name), tensor, ranks)
-    ours(n_iter_max=1)
-    runs = [repeated(functools.partial(ours, random_state=seed)) for seed in options.seeds]
-    seconds, errors = [run[0] for run in runs], [error(tensor, run[2]) for run in runs]
-    note = f"aoadmm {spread(seconds)} s, +{max(run[1] for run in runs) / 2**20:,.0f} MiB, "
-    note += f"error {spread(errors, '.6g')}"
-    if not options.admits("tensorly"):
-        return Row(case, median(seconds), note=note)
-    theirs, peak, model = measured(lambda: getattr(tensorly.decomposition, name)(tensor, ranks))
-    goal = error(tensor, model)
-    note += f", {sum(not e <= WITHIN * goal for e in errors)} of {len(errors)} missed; "
-    note += f"tensorly +{peak / 2**20:,.0f} MiB, error {goal:.6g}"
-    return Row(case, median(seconds), f"tensorly {name}", theirs, note=note)
+    def call(module: Any, data: Any, seed: int) -> Any:
+        return getattr(module, name)(data, ranks, random_state=seed)
+
+    ours, theirs = (functools.partial(call, module) for module in (aoadmm, tensorly.decomposition))
+    return whole_calls(case, [tensor], ours, (f"tensorly {name}", theirs), error, options)
+
+
+def kernel(channels: int, seed: int) -> np.ndarray:
+    """Return 3×3 convolution weights whose spectra fall as slowly as a trained layer's."""
+    rng, sizes = np.random.default_rng(seed), np.arange(1, channels + 1) ** -0.4
+    turns = [np.linalg.qr(rng.standard_normal((channels, channels)))[0] * sizes for _ in range(2)]
+    weights = rng.standard_normal((channels, channels, 3, 3))
+    return np.ascontiguousarray(tl.tenalg.multi_mode_dot(weights, turns, [0, 1]))
+
+
+def _kernels(case: str, channels: int, options: Options) -> Row:
+    def call(module: Any, data: Any, seed: int) -> Any:
+        (core, factors), _ = module.partial_tucker(data, [channels // 4] * 2, modes=[0, 1])
+        return core, [*factors, np.eye(3), np.eye(3)]
+
+    ours, theirs = (
+        functools.partial(call, module) for module in (aoadmm.decomposition, tensorly.decomposition)
+    )
+    data = [kernel(channels, seed) for seed in options.seeds]
+    return whole_calls(case, data, ours, ("tensorly partial_tucker", theirs), error, options)
 
 
 class _Printed(io.StringIO):
@@ -139,6 +150,9 @@ def run(options: Options) -> Iterator[Row]:
     for name in ("tucker", "non_negative_tucker_hals"):
         if options.wants(case := f"{name}, Indian Pines, ranks {ranks}, default calls"):
             yield _default_calls(case, name, pines, ranks, options)
+    for channels in (16,) if options.quick else (64, 256, 512):
+        if options.wants(case := f"partial_tucker, a kernel of {channels} channels, to a quarter"):
+            yield _kernels(case, channels, options)
     if options.wants(case := f"Indian Pines, ranks {ranks}, against pyttb"):
         yield _race(case, pines, ranks, options)
     shape, count = ((100, 80, 60), 3000) if options.quick else ((600, 500, 400), 50_000)

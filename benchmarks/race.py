@@ -7,6 +7,7 @@ time includes the whole of its start and search, and the building of its result.
 """
 
 import functools
+import itertools
 import math
 import statistics
 import time
@@ -15,10 +16,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 import aoadmm
 from benchmarks.harness import Options, Row, Timing, measured, median, memory_meter, spread
 
-WITHIN = 1.001
+WITHIN, SLACK = 1.001, 1.002
 # A peer that ends this far above the best one has failed, and sets no goal.
 FAILED = 1.05
 # A run shorter than this many seconds is repeated, and its median time counts.
@@ -104,6 +107,37 @@ def repeated(call: Callable[[], Any]) -> tuple[float, int, Any]:
     seconds, peak, result = measured(call)
     more = [measured(call)[0] for _ in range(REPEATS - 1 if seconds < SHORT else 0)]
     return median([seconds, *more]), peak, result
+
+
+def whole_calls(
+    case: str,
+    data: Sequence[Any],
+    ours: Callable[[Any, int], Any],
+    peer: tuple[str, Callable[[Any, int], Any]],
+    error: Callable[[Any, Any], float],
+    options: Options,
+) -> Row:
+    """Time two calls of ``(data, seed)`` in turns, until each returns. The seeds cycle the data.
+
+    A side misses if its error is 0.2% above the other's.
+    """
+    sides, found = dict([("aoadmm", ours), *[peer] * options.admits(peer[0])]), []
+    with warnings.catch_warnings(action="ignore"):
+        firsts = [measured(functools.partial(call, data[0], 0))[0] for call in sides.values()]
+        for seed, own in zip(options.seeds, itertools.cycle(data)):
+            for call in sides.values():
+                seconds, peak, model = repeated(functools.partial(call, own, seed))
+                found.append((seconds, peak, error(own, model)))
+    seconds, peaks, errors = np.reshape(found, (-1, len(sides), 3)).T
+    misses = (~(errors <= SLACK * np.fmin.reduce(errors))).sum(1)
+    notes = [
+        f"{who} {spread(seconds[side])} s, first call {firsts[side]:.3g} s, "
+        f"{misses[side]} of {len(options.seeds)} missed, +{peaks[side].max() / 2**20:,.0f} MiB, "
+        f"error {spread(errors[side], '.6g')}"
+        for side, who in enumerate(sides)
+    ]
+    own_time, *theirs = np.median(seconds, 1).tolist()
+    return Row(case, own_time, peer[0] * len(theirs), *theirs, note="; ".join(notes))
 
 
 def _stopping_at(goal: float, watched: str) -> Callable[[Any], bool]:

@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +27,12 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="cpu, cuda or mps; by default a GPU where one is found")
+
+
+def pytest_collection_finish():
+    # With PyTorch and JAX loaded, each full collection would walk a million objects.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 @dataclass

@@ -9,7 +9,7 @@ from aoadmm.backend import Array
 from aoadmm.backend.arrays import at_least
 from aoadmm.backend.control import tree
 from aoadmm.backend.stacks import numbers
-from aoadmm.solver.loop import End, Loop, State
+from aoadmm.solver.loop import NEARLY_SETTLED, End, Loop, State
 
 
 @tree
@@ -26,11 +26,15 @@ class Criterion:
     """Whether small primal residuals, which the form keeps as its memory, stop it too."""
 
     def init(self, like: Array, grace: int = 0) -> tuple[Array, ...]:
-        return numbers(math.inf, like), numbers(-grace, like)
+        """Return the last squared residual, and the sweeps in a row that have met the rule."""
+        return 2 * like if grace == NEARLY_SETTLED else numbers(math.inf, like), numbers(
+            -grace, like
+        )
 
     def check(self, loop: Loop, state: State) -> tuple[tuple[Array, ...], Array]:
         (before, flat), best = state.rule_state, state.best
-        error = tl.sqrt(at_least(best.squares, 0) / (loop.squares + (loop.squares == 0)))
+        total = loop.squares + (loop.squares == 0)
+        before, error = (tl.sqrt(at_least(x, 0) / total) for x in (before, best.squares))
         met = (abs(before - error) if self.absolute else before - error) < self.tol
         flat = (flat + 1) * (met | (flat < 0))
         slack = self.tol * error * loop.squares + loop.noise(best.objective)
@@ -40,7 +44,7 @@ class Criterion:
             small = (state.iterate.memory < self.tol) & (state.sweeps > 1)
             end = tl.where(small, float(End.HALTED), end)
         settled = (near & (flat >= self.sweeps[0])) | (flat >= self.sweeps[1])
-        return (error, flat), tl.where(settled, float(End.SETTLED), end)
+        return (best.squares, flat), tl.where(settled, float(End.SETTLED), end)
 
     def reason(self, end: End, tol: float) -> str:
         if end == End.HALTED:

@@ -173,12 +173,14 @@ class Starts:
         search = Search.of(space, on, run.sweeps)
         if space.field == 1 or not self.delay:
             return search.improve(Attempt(moved(run.state, space.problem.like), run.objective[-1]))
-        best, run.votes = search.run(lambda: blocks_of(self._rough))
-        goal = objectives_of(self._rough)[0] - search.gap(best.objective, MOVE_GAIN)
-        if (outsiders := space.outsiders(self.loop)) is None and not best.objective < goal:
-            return None
-        if space.same_blocks:  # the fit is only a sweep beyond the start that this one has beaten
+        if space.same_blocks:  # the fit is only a sweep beyond a start that is in the race
+            best, run.votes = search.run(lambda: blocks_of(self._rough))
             return best._replace(objective=-math.inf)
+        own = search.race(self._rough, independent=False)
+        best, run.votes = search.run(lambda: own.blocks)
+        gains = best.objective < own.objective - search.gap(own.objective, MOVE_GAIN)
+        if (outsiders := space.outsiders(self.loop)) is None and not gains:
+            return None
         return self._decided([best], outsiders)[0]
 
     def search_after_sweeps(self, on: Surrogate, loop: Loop, run: Run) -> None:

@@ -191,7 +191,9 @@ class Parafac2Space(Space):
     def outsiders(self, loop: Loop) -> Blocks | None:
         """The core sees no gaps, no other loss, and no bound on a factor's size."""
         problem, count = self.problem, min(self.affordable(self.real, False), search_tuning.PILOT)
-        whole = problem.summary.count == sum(self.view.profiles.layout.lengths) * problem.shapes[2][0]
+        whole = (
+            problem.summary.count == sum(self.view.profiles.layout.lengths) * problem.shapes[2][0]
+        )
         free = all(mode.scale_invariant for mode in problem.plan.modes)
         if count == 1 or (whole and free and problem.loss.is_least_squares):
             return None

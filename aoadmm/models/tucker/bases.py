@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -20,6 +21,26 @@ from aoadmm.solver.admm import Control, Duals, Subproblem
 from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.tensors.products import Memo
+from aoadmm.tensors.subspaces import exact_vectors
+from aoadmm.tensors.summary import sum_of_squares
+
+
+def orthogonal_iteration(model: Tucker, modes: Sequence[int], squares: float) -> dict[int, Array]:
+    """Give each mode in turn the leading directions of the data, projected on the others'.
+
+    See De Lathauwer, De Moor and Vandewalle (2000), "On the best rank-1 and rank-(R1, R2, ..., RN)
+    approximation of higher-order tensors".
+    """
+    found, before = dict[int, Array](), math.inf
+    for _ in range(search_tuning.WARM_SWEEPS):
+        for m in modes:
+            small: Any = model.tensor.projected({k: x for k, x in found.items() if k != m})
+            found[m] = exact_vectors(small.values, small.modes.index(m), model.ranks[m])
+        left = squares - sum_of_squares(small.projected({m: found[m]}))
+        if before - left <= search_tuning.WARM_TOL * abs(left):
+            break
+        before = left
+    return found
 
 
 def interpolating(basis: np.ndarray, weights: np.ndarray | float) -> np.ndarray:

@@ -32,7 +32,7 @@ from aoadmm.search.surrogates import Surrogate, least_squares_target
 from aoadmm.solver.balance import Rescale
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.forms.quadratic import Quadratic
-from aoadmm.solver.loop import Loop, State, init
+from aoadmm.solver.loop import NEARLY_SETTLED, Loop, State, init
 from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.tensors.base import Tensor
@@ -185,10 +185,23 @@ class TuckerSpace(Space):
         vectors, triangles = zip(*map(tl.qr, found), strict=True)
         return Compressed(Dense.of(expanded(core.reshape(self.model.ranks), triangles)), vectors)
 
+    @property
+    def _iterates(self) -> bool:
+        """Whether the subspaces are the whole problem, and no smaller tensor stands for it."""
+        model, plan = self.model, self.plan
+        whole = all(m in plan.free or m in model.identities for m in range(len(plan.modes)))
+        short = max(model.tensor.shape[m] for m in plan.free[:-1] or (0,)) <= tuning.EIGEN_LENGTH
+        suits = type(model.tensor) is Dense and self.form.squares and model.tensor.complete
+        wanted = plan.solver.compression and self.limits.n_iter_max and self.plain
+        return bool(suits and wanted and whole and short and self.cheapest is self.whole)
+
     @cached_property
     def subspaces(self) -> dict[int, np.ndarray]:
         """An orthonormal basis for each free factor, with its main directions first."""
         modes = [m for m in self.plan.free if m < len(self.model.ranks)]
+        if self._iterates:
+            found = bases.orthogonal_iteration(self.model, modes, self._target[1].squares)
+            return {m: upright(to_numpy(found[m])) for m in modes}
         if (model := self._completion) is None:
             return {m: self._leading(m) for m in modes}
         rng = np.random.default_rng(0)
@@ -329,7 +342,12 @@ class TuckerSpace(Space):
             return self.lift(loop, self.descend(on, self.draw(draws, given)))
         if self.problem.loss.positive and self.cheapest is self.whole:
             return self.lift(loop, self.warm_up(self.draw(draws, given)))
-        return super().begin(loop, draws, given)
+        state = super().begin(loop, draws, given)
+        if random or not (self._iterates and loop.rule and all(x is None for x in given[-1:])):
+            return state
+        core = state.best.blocks[-1]  # the factors are orthonormal
+        loss = (self.problem.summary.squares - inners(core, core)) / 2
+        return state._replace(rule_state=loop.rule.init(loss, NEARLY_SETTLED))
 
     def lift(self, loop: Loop, start: Blocks | State) -> State:
         loss, blocks = self.problem.loss, blocks_of(start)

@@ -2,6 +2,7 @@
 
 TOL = 3e-4  # the gain a sweep at which a start leaves the small tensor; less costs time
 SWEEPS = 200  # the most sweeps on it
+EIGEN_LENGTH = 2048  # the longest mode for which an eigendecomposition beats more sweeps
 LIFT = 0.05  # of a block's mean, added for a divergence; less leaves entries stuck at 0
 SHRINKS = (0.1, 0.03, 0.01, 0.003)  # the pulls towards 0 with few entries per unknown
 SHRINK_SWEEPS = 15  # for each; with fewer, the model runs off in the gaps more often
