@@ -24,7 +24,6 @@ from aoadmm.models.cp.coupled.space import CoupledSpace
 from aoadmm.models.parafac2.space import Parafac2Space
 from aoadmm.models.tucker.space import TuckerSpace
 from aoadmm.search.race import Search
-from aoadmm.search.space import Space
 from benchmarks import bench_answers, bench_coupled
 from benchmarks.bench_answers import Trial
 from benchmarks.harness import Options, Row
@@ -50,16 +49,14 @@ MECHANISMS: dict[str, tuple[Any, str, Any]] = {
     "algebra": (cp.CPSpace, "_by_algebra", _nothing),
     "compression": (cp, "_compressed", _nothing),
     "the race": (Search, "_field", lambda self, n, _, known: (known or [self._drawn(n, 1)])[0]),
-    "the relaxed entrant": (Space, "traps", False),
-    "the relaxed warm-up": (Space, "relax", lambda _, blocks, *rest, fully: blocks),
+    "relaxing and conforming": (Search, "_relaxed", _no_more),
     "shrinking in gaps": (cp.CPSpace, "shrunk", _no_more),
     "revival": (cp.CPSpace, "_revive", lambda _, loop, state, runs: (state, np.zeros(1, bool))),
     "replacing components": (cp, "replace_components", _no_more),
     "reassigning columns": (cp, "reassign", _no_more),
     "subspace acceleration": (cp, "acceleration_for", _nothing),
     "the multiplicative opening": (cp.CPSpace, "opening", _nothing),
-    "a leading block": (CoupledSpace, "_led", _no_more),
-    "evened weights": (CoupledSpace, "_evened", _nothing),
+    "assigning components to blocks": (CoupledSpace, "entrants", _no_more),
     "Tucker's completion": (TuckerSpace, "_completion", None),
     "PARAFAC2's signs": (Parafac2Space, "moves", _no_more),
 }

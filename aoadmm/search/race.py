@@ -8,7 +8,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -120,8 +120,8 @@ class Search:
         space, left = self.space, tuning.MOVES + self.on.plan.rank // 4
         gained = best.objective < math.inf
         while gained and not (space.limits.expired() or self.is_exact(best)):
-            gained = False
-            for start in itertools.islice(space.moves(self, best), left):
+            moves, gained = itertools.chain(self._relaxed(best), space.moves(self, best)), False
+            for start in itertools.islice(moves, left):
                 other, left = self.race(start, independent=False), left - 1
                 gained = other.objective < best.objective - self.gap(
                     best.objective, tuning.MOVE_GAIN
@@ -131,6 +131,15 @@ class Search:
                     self.objectives += [other.objective] * gained
                     break
         return best
+
+    def _relaxed(self, best: Attempt) -> Iterator[Blocks]:
+        """Let signs and places settle without the constraints that hold them, and conform again."""
+        space, agreed = self.space, self.agreeing(best.objective)
+        if space.traps and space.field > 1 and agreed < tuning.PILOT and "relax" not in self.tried:
+            self.tried.add("relax")
+            on = self.on._replace(plan=self.on.plan.relaxed())
+            free = Search(space, on, self.rng, tried={"relax"})
+            yield space.conform(free.improve(free.race(best.blocks)).blocks)
 
     def _drawn(self, round_: int, count: int) -> Blocks:
         space, first = self.space, round_ * tuning.FIELD + 1
@@ -146,10 +155,6 @@ class Search:
         count = max(size - len(known), 0)
         blocks = joined([*known, self._drawn(round_, count)] if count else known)
         start, more = space.warm_up(blocks), space.entrants(self, round_)
-        if space.traps and space.field > 1 and not round_:
-            # Signs and places that a constraint would hold are free to settle without it.
-            free = Search(space, self.on._replace(plan=self.on.plan.relaxed()), self.rng)
-            more.append(space.conform(free.improve(free.race(blocks_of(start))).blocks))
         return joined([blocks_of(start), *more]) if more else start
 
     def _solved(self, blocks: Blocks, enough: float) -> Attempt:

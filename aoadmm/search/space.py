@@ -204,20 +204,6 @@ class Space:
         """Bring blocks that were found without some constraints under them."""
         return projected(self.whole.plan, tuple(blocks))
 
-    def relax(
-        self,
-        blocks: Blocks,
-        numbers: Sequence[int] | None = None,
-        ranks: Any = None,
-        *,
-        fully: bool,
-    ) -> Blocks:
-        """Let blocks settle, ``fully`` or roughly, under their signs alone, and conform them."""
-        on = next(iter(self.shrunk()), self.cheapest)
-        on = Surrogate.of(*on[:3]) if not on.tol else on
-        on = on._replace(plan=on.plan.relaxed(), tol=on.tol if fully else tuning.RELAXED_TOL)
-        return self.conform(self.descend(on, blocks, numbers, ranks).best.blocks)
-
     @property
     def traps(self) -> bool:
         """Whether a constraint may hold a start to its first signs, places or zeros."""
@@ -226,13 +212,17 @@ class Space:
     def warm_up(
         self, blocks: Blocks, numbers: Sequence[int] | None = None, ranks: Any = None
     ) -> Blocks | State:
-        """Run the stages that keep a random start out of known traps."""
-        form, plan = self.whole[:2]
-        held = (m.selects or (form.positive(i) and m.shaped) for i, m in enumerate(plan.modes))
-        alone = self.problem.degree == 1
-        if plan.solver.revival and any(held) and not (alone and plan.convex):
-            blocks = self.relax(blocks, numbers, ranks, fully=alone)
+        """Run the stages that keep a random start out of traps that no race would get it out of."""
         start: Blocks | State = blocks
+        on, alone = self.cheapest, self.problem.degree == 1
+        if (
+            not on.plan.convex
+            and self.traps
+            and on.plan.solver.revival
+            and (alone or self.field == 1)
+        ):
+            free = on._replace(plan=on.plan.relaxed(), tol=on.tol if alone else tuning.ROUGH_TOL)
+            start = self.conform(self.descend(free, blocks, numbers, ranks).best.blocks)
         for stage in self.shrunk():
             start = self.descend(stage, start, numbers, ranks)
         return start

@@ -15,7 +15,7 @@ from aoadmm.search.draws import Draw
 from aoadmm.search.race import Attempt, Search, blocks_of, objectives_of
 from aoadmm.search.space import Draws, Space, resumed
 from aoadmm.search.surrogates import Surrogate
-from aoadmm.search.tuning import FINALISTS, MOVE_GAIN, OPENED_STARTS, OPENED_SWEEPS
+from aoadmm.search.tuning import FINALISTS, MOVE_GAIN, PILOT
 from aoadmm.solver import loss_tracking, tuning
 from aoadmm.solver.driver import Run, runs_of
 from aoadmm.solver.fit import Fit, Stage, carry_on
@@ -159,13 +159,13 @@ class Starts:
         """
         space, opening = self.space, self.space.opening()
         assert opening is not None
-        on = opening._replace(tol=0.0, most=OPENED_SWEEPS)
+        on = opening._replace(tol=0.0, most=tuning.WINDOW)
 
         def opened(number: int) -> State:
             blocks = space.draw([(self._kind, 0, number)], space.problem.given)
             return space.descend(on, blocks, revives=False)
 
-        numbers = (n for n in range(OPENED_STARTS) if not (n and space.limits.expired()))
+        numbers = (n for n in range(PILOT) if not (n and space.limits.expired()))
         return min(map(opened, numbers), key=lambda state: objectives_of(state)[0])
 
     def _challenger(self, on: Surrogate, run: Run) -> Attempt | None:

@@ -5,7 +5,8 @@ CORE_SPARE = (8, 20)  # the fewest and most directions beyond the rank: truer, a
 CORE_SAVING = 1.5  # compress only if a sweep becomes this much cheaper
 WARM_TOL = 5e-4  # the gain a sweep at which a start is near enough to its minimum
 WARM_SWEEPS = 60  # the most time for a descent, in sweeps over the data
-RELAXED_TOL = 1e-2  # without the constraints, components need only find their directions
+ROUGH_TOL = 1e-2  # the same, where components need only find their directions
+CORE_SWEEPS = 200  # the most on a small stand-in for the data
 SPARSELY_SEEN = 0.5  # with less observed, a component may grow without limit in the gaps
 FEW_PER_UNKNOWN = 30  # with fewer observed entries, a model may just memorise some
 CLIP = 3.0  # a robust loss starts from the data clipped at this many times its typical size
@@ -22,8 +23,6 @@ RACE_TOL = 2e-5  # the gain a sweep at which a start has settled; with more, slo
 DEAD_HEAT = 1e-3  # the race is over once the better half is within this share of the best
 ROUNDS = 3  # the most races, where they go on until two starts agree
 DELAY = 64  # where even two starts cost too much, the fit's own sweep at which the search begins
-OPENED_STARTS = 3  # before it, so many starts are compared on a model's cheap opening form
-OPENED_SWEEPS = 5  # after this many sweeps of each; fewer say little of where a start will end
 
 # Moves.
 MOVES = 6  # the most in one search, and one more for every four components

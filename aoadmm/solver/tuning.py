@@ -8,6 +8,7 @@ RHO_SHARE_NON_CONVEX = 1.0  # with less, ADMM cycles
 RHO_DEAD_ZONE = 10.0  # the ratio of squared residuals within which rho is left alone
 STEPS = 5  # a block's steps with one split; more cost time that the next sweep would undo
 STEPS_SPLIT = 10  # with several splits, whose copies must agree
+STEPS_NEWTON = 15  # where a block's curvature changes much between sweeps, so that the duals lag
 STEPS_ALONE = 25  # for each split when only one block is free, as nothing undoes them
 STEPS_MATRIX = 3  # for a large matrix under plain bounds, where a step costs as much as the data
 MATRIX_RANK = 32  # the rank from which a matrix counts as large

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoadmm.models.cp import tuning
+from aoadmm.search import tuning as search_tuning
 from aoadmm.solver.tuning import SAME_MINIMUM
 from aoadmm.tensors.dense import Dense, full_tensor
 from aoadmm.tensors.products import Memo, product
@@ -211,7 +212,7 @@ def _best_of_tries(
     cost = unknowns**3 + 100 * unknowns**2 + 20 * core.size * rank
     steps, found = int(min(tuning.NEWTON_STEPS, tuning.NEWTON_COST // cost)), []
     steps = steps if white else steps * tuning.DOUBTFUL_STEPS // tuning.NEWTON_STEPS
-    for number in range(tuning.ALGEBRA_TRIES if steps else 1):
+    for number in range(search_tuning.FINALISTS if steps else 1):
         start = _by_eigenvectors(core, rank, rng if number else None)
         if start is None and (steps < tuning.NEWTON_STEPS or outside == 0 < number):
             break

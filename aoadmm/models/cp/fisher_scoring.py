@@ -17,6 +17,7 @@ from aoadmm.losses import LeastSquares, Loss
 from aoadmm.losses._base import defines
 from aoadmm.models.cp import tuning
 from aoadmm.models.cp.model import CP
+from aoadmm.search import tuning as search_tuning
 from aoadmm.search.conform import lifted
 from aoadmm.solver import tuning as solver_tuning
 from aoadmm.solver.forms.base import Form
@@ -67,11 +68,11 @@ def reweight(
         best, least = judged(taken(tuple(blocks), [place]))
         for _ in range(tuning.SCORING_ROUNDS):
             form = _weighted(tensor, loss, best, plan)
-            other, value = judged(descend(form, best, tuning.SCORING_TOL))
+            other, value = judged(descend(form, best, search_tuning.WARM_TOL))
             gain = least - value
             if gain > 0:
                 best, least = other, value
-            if not gain > tuning.SCORING_GAIN * abs(least):
+            if not gain > search_tuning.ROUGH_TOL * abs(least):
                 break
         found.append(tuple(best))
     return joined(found)

@@ -87,7 +87,7 @@ def _without(space: Any, on: Surrogate, blocks: Blocks, places: Sequence[int]) -
 
 
 def settled(space: Any, on: Surrogate, blocks: Blocks) -> Blocks:
-    brief = on._replace(tol=tuning.GROWTH_TOL, window=2)
+    brief = on._replace(tol=search_tuning.ROUGH_TOL, window=2)
     return space.descend(brief, blocks, revives=False).best.blocks
 
 
@@ -114,9 +114,7 @@ def replace_components(space: Any, search: Search, best: Attempt) -> Iterator[Bl
     hopeful = on.form.loss.positive
     promise = gain * (tuning.DIVERGENCE_HOPE if hopeful and not confirmed else 1)
     swaps = promise > max(costs.min(), search.gap(objective, search_tuning.MOVE_GAIN))
-    for place in np.argsort(costs)[
-        : swaps * (tuning.DIVERGENCE_PATIENCE if hopeful else 1)
-    ].tolist():
+    for place in np.argsort(costs)[: swaps * (search_tuning.PILOT if hopeful else 1)].tolist():
         # Under least squares the others must take over its share first, or the new one would.
         rest = blocks if hopeful else settled(space, on, _without(space, on, blocks, [place]))
         yield filled(space, on, rest, [place], terms, search.rng)

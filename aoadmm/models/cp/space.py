@@ -168,7 +168,7 @@ class CPSpace(Space):
             return None
         opening = multiplicative.Multiplicative(model, form.loss)
         most = tuning.OPENING_SWEEPS * plan.rank
-        return Surrogate(opening, plan, self.problem.summary, tuning.OPENING_TOL, most)
+        return Surrogate(opening, plan, self.problem.summary, search_tuning.WARM_TOL, most)
 
     def opening(self) -> Surrogate | None:
         return self._opening
@@ -220,7 +220,7 @@ class CPSpace(Space):
         return state
 
     def _reweighted(self, form: Form, blocks: Blocks, tol: float) -> Blocks:
-        on = Surrogate(form, self.plan, self.whole.summary, tol, tuning.SCORING_SWEEPS, window=1)
+        on = Surrogate(form, self.plan, self.whole.summary, tol, search_tuning.HEAT, window=1)
         return self.descend(on, blocks, revives=False).best.blocks
 
     # Starts.

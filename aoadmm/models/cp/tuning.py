@@ -7,7 +7,6 @@ NEWTON_STEPS = 60  # and their most
 NEWTON_TOL = 1e-5  # they end at this gain; with more they stop on plateaus
 WHITE = 1.25  # the model may hold if no direction beyond the rank has more times the noise's share
 DOUBTFUL_STEPS = 10  # the most steps if one has
-ALGEBRA_TRIES = 4  # the most starts for them
 NEARLY_HOLDS = 0.1  # a small share: the core's of the misfit, or the next direction's of the last
 
 # Cheaper problems.
@@ -22,9 +21,7 @@ DEAD = 1e-7  # a component is dead below this share of the largest one's size
 # Grow anew if the residual's best term holds this share of the objective,
 STRUCTURED = (0.1, 0.35)  # or the second, where most starts agree
 DIVERGENCE_HOPE = 10.0  # how many times its promise a swap may gain under a divergence
-DIVERGENCE_PATIENCE = 3  # and how many may fail in a row; each takes some twenty sweeps
 GROWTH_EVIDENCE = 5.0  # a failed swap leads to growing anew if it promised this many times its cost
-GROWTH_TOL = 1e-2  # between additions, components need only settle well below the residual
 PROBES = 6  # random directions from which the residual's best term is sought, at low rank
 PROBE_ROUNDS = 4  # of power iteration; the sweeps that follow refine the term anyway
 PROBE_RIDGE = 0.1  # of the mean curvature; less lets a barely observed row take a whole term
@@ -43,7 +40,6 @@ SEED_LARGE = 2**26  # on fewer entries seeds gain least squares nothing
 OVERSHOOT = 0.9  # a step goes on by this power of its multiplier; above 1 it cycles
 OVERSHOOT_REACH = 4.0  # the largest multiplier that it goes on by
 OPENING_FLOOR = 1e-6  # of its column's mean, from which an entry grows back in a few sweeps
-OPENING_TOL = 2e-4  # the gain a sweep below which Newton's steps pay better
 OPENING_SWEEPS = 6  # the most for each component, as Newton's cost grows with the rank
 OPENING_WORK = 1e5  # non-zeros times rank, below which Newton's steps are cheap too
 OPENING_DENSITY = 0.7  # on denser data the components overlap, and the updates crawl
@@ -52,9 +48,6 @@ OPENING_DENSITY = 0.7  # on denser data the components overlap, and the updates 
 SCORED_ENTRIES = 2**24  # more would save time too, but at three more copies of the data
 SCORED_RANK = 40  # above it, a Gram for each row is no longer cheap
 SCORING_ROUNDS = 8  # the most times that the weights are renewed
-SCORING_GAIN = 1e-2  # they are renewed while a round gains this share; less only delays Newton
-SCORING_TOL = 1e-4  # a round's sweeps end at this gain
-SCORING_SWEEPS = 20  # or at this many, as the weights grow stale
 
 # Subspace acceleration.
 SUBSPACE_SAVING = 2.0  # a core must make a sweep this much cheaper
@@ -67,8 +60,3 @@ SUBSPACE_TIME = 3.0  # up to this many times the cost of the passes between two
 SUBSPACE_SIZE = 0.45  # the largest core, as a share of the data
 SUBSPACE_PAUSE = 32  # the most sweeps between two looks at whether to accelerate
 QR_COST = 20  # what a basis costs for each row and pair of columns
-
-# Coupled data.
-DIVERGENCE_STEPS = 15  # of ADMM; with fewer, rows of few counts get steps that do not descend
-OUTWEIGHS = 10.0  # a matrix with this many times another block's loss earns a second search
-FOLLOWING = 1e-3  # of their weight, for the blocks that follow a start's leading one

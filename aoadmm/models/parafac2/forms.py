@@ -14,6 +14,7 @@ from aoadmm.losses import Loss
 from aoadmm.models.parafac2 import tuning
 from aoadmm.models.parafac2.model import VARYING, BySlice
 from aoadmm.prox import Constraint
+from aoadmm.solver import tuning as solver_tuning
 from aoadmm.solver.admm import Subproblem
 from aoadmm.solver.forms.base import Form, Update, Visit
 from aoadmm.solver.forms.newton import Newton
@@ -87,7 +88,7 @@ class _SlicedVisit(Visit):
 
     @property
     def steps(self) -> int:
-        usual = tuning.PROFILE_STEPS_NEWTON if self.form.by_rows else tuning.PROFILE_STEPS
+        usual = solver_tuning.STEPS_NEWTON if self.form.by_rows else solver_tuning.STEPS
         return self.plan.solver.inner_iterations or usual
 
     def subproblem(

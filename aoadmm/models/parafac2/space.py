@@ -80,7 +80,7 @@ class Parafac2Space(Space):
         return bool(self.limits.n_iter_max and self.most != 0 and plan.solver.compression)
 
     def _on(self, view: View) -> Surrogate:
-        most = (self.most or tuning.SLICE_SWEEPS) * self.worth_searching
+        most = (self.most or search_tuning.CORE_SWEEPS) * self.worth_searching
         how = tuning.SLICE_TOL, most, 0.0, tuning.SLICE_WINDOW
         return Surrogate(view.form, view.plan, view.problem.summary, *how, compressed=True)
 
@@ -90,7 +90,7 @@ class Parafac2Space(Space):
 
     @property
     def _rough(self) -> Surrogate:
-        return self.whole._replace(tol=tuning.ROUGH_SLICE_TOL, window=1)
+        return self.whole._replace(tol=search_tuning.WARM_TOL, window=1)
 
     def rescaler(self, on: Surrogate) -> Rescale | None:
         model, rank = on.form.model, self.plan.rank
@@ -120,9 +120,6 @@ class Parafac2Space(Space):
     @property
     def traps(self) -> bool:
         return False
-
-    def warm_up(self, blocks: Blocks, numbers: Any = None, ranks: Any = None) -> Blocks:
-        return blocks
 
     def begin(self, loop: Loop, draws: Draws, given: Sequence[Array | None]) -> State:
         """Sweeps cannot change the signs of the amounts, so every start gets that move."""
@@ -184,7 +181,7 @@ class Parafac2Space(Space):
     @property
     def delay(self) -> int:
         """Where the core can do the work of the fit's own sweeps, those are lost."""
-        sweeps = tuning.SLICE_SEARCH_AFTER if self._direct else search_tuning.DELAY
+        sweeps = tuning.SLICE_WINDOW if self._direct else search_tuning.DELAY
         # A constraint that is not convex may hold the fit to a rough start's faults.
         return sweeps if self.problem.plan.convex and self.limits.n_iter_max > 2 * sweeps else 0
 

@@ -61,7 +61,7 @@ def concentrating(core: np.ndarray, modes: Sequence[int]) -> dict[int, np.ndarra
     """
     turns = {m: np.eye(core.shape[m]) for m in modes}
     core, before = core / (np.abs(core).max() or 1), 0.0
-    for _ in range(tuning.ROTATION_ROUNDS):
+    for _ in range(search_tuning.CORE_SWEEPS):
         for m in modes:
             moved = np.moveaxis(core, m, 0)
             rows = moved.reshape(len(moved), -1)

@@ -7,7 +7,6 @@ nearly meet them. A start is then improved on a small tensor that stands for the
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -175,7 +174,7 @@ class TuckerSpace(Space):
         rng = np.random.default_rng([self.seed, 3])
         doubtful = stages and plan.solver.revival and self._per_unknown < tuning.FEW
         draws = [[self._leading(m) for m in modes]]
-        for _ in range(tuning.COMPLETIONS - 1 if doubtful else 0):
+        for _ in range(search_tuning.PILOT - 1 if doubtful else 0):
             draws.append([self._random(m, rng, plan) for m in modes])
         factors = self._stacked(draws, [None] * len(modes))
         blocks: Blocks = (*factors, self._core(whole, factors))
@@ -232,7 +231,9 @@ class TuckerSpace(Space):
             summary = Summary(size, sum_of_squares(small.core), size)
         if small is None:
             return self.whole
-        return self._on(small, summary, plan)._replace(tol=tuning.TOL, most=tuning.SWEEPS)
+        return self._on(small, summary, plan)._replace(
+            tol=search_tuning.WARM_TOL, most=search_tuning.CORE_SWEEPS
+        )
 
     def rescaler(self, on: Surrogate) -> Rescale | None:
         return regauger(on.plan, self.model)
@@ -323,14 +324,6 @@ class TuckerSpace(Space):
     def traps(self) -> bool:
         return False  # its draws take bases that suit the constraints
 
-    def warm_up(
-        self, blocks: Blocks, numbers: Sequence[int] | None = None, ranks: Any = None
-    ) -> Blocks | State:
-        start: Blocks | State = blocks
-        for stage in self.shrunk():
-            start = self.descend(stage, blocks_of(start), numbers)
-        return start
-
     def begin(self, loop: Loop, draws: Draws, given: Sequence[Array | None]) -> State:
         """A completion is only for starts in its own subspaces: others are there to doubt it."""
         random, complete = draws[0][0] is Draw.RANDOM, self.model.tensor.complete
@@ -338,8 +331,7 @@ class TuckerSpace(Space):
             return replace(self, completes=False).begin(loop, draws, given)
         if random and complete and self.plain and self.cheapest is self.whole and self._cheapens:
             # Too small to compress, random subspaces settle on the data instead.
-            on = self.whole._replace(tol=tuning.TOL)
-            return self.lift(loop, self.descend(on, self.draw(draws, given)))
+            return self.lift(loop, self.descend(self.whole, self.draw(draws, given)))
         if self.problem.loss.positive and self.cheapest is self.whole:
             return self.lift(loop, self.warm_up(self.draw(draws, given)))
         state = super().begin(loop, draws, given)

@@ -1,14 +1,10 @@
 """The tuned constants of Tucker models, each with what it trades. None changes the objective."""
 
-TOL = 3e-4  # the gain a sweep at which a start leaves the small tensor; less costs time
-SWEEPS = 200  # the most sweeps on it
 EIGEN_LENGTH = 2048  # the longest mode for which an eigendecomposition beats more sweeps
 LIFT = 0.05  # of a block's mean, added for a divergence; less leaves entries stuck at 0
 SHRINKS = (0.1, 0.03, 0.01, 0.003)  # the pulls towards 0 with few entries per unknown
 SHRINK_SWEEPS = 15  # for each; with fewer, the model runs off in the gaps more often
 FEW = 10  # with fewer observed entries per unknown, several completions are compared
-COMPLETIONS = 3  # this many
-ROTATION_ROUNDS = 100  # towards a sparse core; each is a few products of the core's size
 ROTATION_GAIN = 1e-6  # they end at this gain; with more, they stop on plateaus
 CORE_GRAM_SWEEPS = 3  # a core's full Gram may cost this many sweeps, as it spares about so many
 CORE_GRAM_COST = 3e7  # or this much, which a sweep's overhead hides

@@ -14,7 +14,6 @@ from aoadmm.backend.arrays import conj, eps, full, real
 from aoadmm.backend.control import repeat, tree
 from aoadmm.backend.stacks import branch, sums
 from aoadmm.losses import Loss
-from aoadmm.models.cp import tuning
 from aoadmm.models.cp.coupled.model import Axis, Coupled, PartModel, added, added_grams
 from aoadmm.solver import tuning as solver_tuning
 from aoadmm.solver.admm import Duals
@@ -85,7 +84,7 @@ class Joint(Form):
             )
         solver = visit.plan.solver
         if self.positive(visit.index) and visit.mode.by_rows and not solver.inner_iterations:
-            solver = replace(solver, inner_iterations=max(visit.steps, tuning.DIVERGENCE_STEPS))
+            solver = replace(solver, inner_iterations=max(visit.steps, solver_tuning.STEPS_NEWTON))
             visit = visit._replace(plan=replace(visit.plan, solver=solver))
         axes = self.model.axes(visit.blocks, visit.index, visit.memo)
         rhos = {

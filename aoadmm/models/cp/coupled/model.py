@@ -24,7 +24,7 @@ from aoadmm.models.cp.model import CP
 from aoadmm.prox._columns import widened
 from aoadmm.solver.grams import ByRow, Diagonal, Gram, Shared, Thin
 from aoadmm.solver.model import Blocks, Model
-from aoadmm.solver.problem import Problem
+from aoadmm.solver.problem import Part, Problem
 from aoadmm.tensors.compressed import Compressed
 from aoadmm.tensors.products import Memo
 
@@ -227,18 +227,22 @@ def measured_parts(parts: Sequence[PartModel], blocks: Blocks) -> list[tuple[flo
     return [_measured(part, blocks) for part in parts]
 
 
+def rows_of(problem: Problem, part: Part) -> tuple[Rows | None, ...]:
+    pairs = zip(part.rows, part.blocks, strict=True)
+    return tuple(
+        x if x is None else Rows.of(x, problem.shapes[m][0], problem.like) for x, m in pairs
+    )
+
+
 def part_models(problem: Problem) -> list[PartModel]:
     """Return each part's model on its own data, in a layout that every loss can measure."""
     models = []
     for part in problem.parts:
-        pairs, tensor, loss = zip(part.rows, part.blocks, strict=True), part.tensor, part.loss
+        tensor, loss, rows = part.tensor, part.loss, rows_of(problem, part)
         if not loss.is_least_squares and loss._zero_slope is None:
             tensor = tensor.with_zeros_listed(
                 f"the {type(loss).__name__} loss must visit every zero"
             )
-        rows = (
-            x if x is None else Rows.of(x, problem.shapes[m][0], problem.like) for x, m in pairs
-        )
         numbers = part.weight, part.error_weight, part.summary.squares
-        models.append(PartModel(CP(tensor), loss, *numbers, part.blocks, tuple(rows), part.columns))
+        models.append(PartModel(CP(tensor), loss, *numbers, part.blocks, rows, part.columns))
     return models
