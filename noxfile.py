@@ -45,6 +45,11 @@ def run(session: nox.Session, module: str, *args: str, env: dict[str, str] | Non
     session.run(sys.executable, "-m", module, *args, env=env)
 
 
+def precompile(session: nox.Session) -> None:
+    """Write bytecode even where Python is told not to, as many tests start an interpreter."""
+    run(session, "compileall", "-q", "aoadmm", "benchmarks")
+
+
 @nox.session
 def lint(session: nox.Session) -> None:
     """Check all code with ruff."""
@@ -67,6 +72,7 @@ def docs(session: nox.Session) -> None:
 @nox.session
 def tests(session: nox.Session) -> None:
     """Run pytest on NumPy, PyTorch and JAX. Arguments such as --device are passed on."""
+    precompile(session)
     run(session, "pytest", "-q", "-n", "auto", "--dist=worksteal", *session.posargs, env=QUICK)
 
 

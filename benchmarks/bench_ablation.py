@@ -55,7 +55,7 @@ MECHANISMS: dict[str, tuple[Any, str, Any]] = {
     "replacing components": (cp, "replace_components", _no_more),
     "reassigning columns": (cp, "reassign", _no_more),
     "subspace acceleration": (cp, "acceleration_for", _nothing),
-    "the multiplicative opening": (cp.CPSpace, "opening", _nothing),
+    "the multiplicative opening": (cp.CPSpace, "opening", None),
     "assigning components to blocks": (CoupledSpace, "entrants", _no_more),
     "Tucker's completion": (TuckerSpace, "_completion", None),
     "PARAFAC2's signs": (Parafac2Space, "moves", _no_more),

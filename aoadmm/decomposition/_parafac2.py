@@ -21,7 +21,6 @@ from aoadmm.fitting.options import Options, fitting_on
 from aoadmm.fitting.setup import set_up
 from aoadmm.inputs import arguments
 from aoadmm.losses import LeastSquares
-from aoadmm.models.parafac2 import tuning
 from aoadmm.models.parafac2.family import Parafac2Family
 from aoadmm.models.parafac2.listing import SliceList, slice_list
 from aoadmm.models.parafac2.observed import SliceData
@@ -137,8 +136,8 @@ def parafac2(
     )
     options = Options.checked(1, n_iter_max, max(tol, 0.0), None, seed, show, False, None, TUNED)
     most = n_iter_max * arguments.whole_number(n_iter_parafac, "n_iter_parafac", 0)
-    most = min(most, tuning.SLICE_SWEEPS) * (tol <= ROUGH_TOL)
-    kind = "auto" if most == tuning.SLICE_SWEEPS else kind
+    most = min(most, CORE_SWEEPS) * (tol <= ROUGH_TOL)
+    kind = "auto" if most == CORE_SWEEPS else kind
     source, loss, latest = slice_list(tensor_slices), LeastSquares(), list[Array]()
     positive = _nn_modes(nn_modes, source)
 

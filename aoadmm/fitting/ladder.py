@@ -1,8 +1,7 @@
-"""Finding the best model of each rank: from unlike starts, and from the ranks next to it.
+"""Finding the best model of each rank: from unlike starts, and from the rank below.
 
 Where a model's ranks are nested, a rank's best model gives the next rank a start, with the
-residual's best term added, and the rank below one, without its most redundant component. What a
-rank gains by that is passed on in turn.
+residual's best term added. What a rank gains by that is passed on in turn.
 """
 
 import math
@@ -10,13 +9,9 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from aoadmm.fitting.ranks import Finished, Ranks, Start
-from aoadmm.search.conform import projected
 from aoadmm.search.draws import Draw
 from aoadmm.search.race import Search
-from aoadmm.search.tuning import MOVES
 from aoadmm.solver import tuning
 
 # A new best model is passed on if it gains this share. Less chases components that fit noise.
@@ -67,13 +62,6 @@ class Ladder:
         fits, rank = self.fits, start.rank + 1
         return fits.starts_of(fits.space(rank).grown(fits.blocks([start], rank)), [rank])[0]
 
-    def _pruned(self, start: Start) -> Start:
-        fits, rank = self.fits, start.rank - 1
-        least = fits.space(start.rank).least_useful(fits.blocks([start], start.rank))
-        rest = Start([np.delete(block, least, 1) for block in start.blocks], rank)
-        blocks = projected(fits.space(rank).cheapest.plan, fits.blocks([rest], rank))
-        return fits.starts_of(blocks, [rank])[0]
-
     def _above(self, start: Start, other: Start, share: float) -> bool:
         """Say whether a start is worse by over ``share``. Near an exact fit, none is."""
         on = self.fits.space(start.rank).cheapest
@@ -101,11 +89,10 @@ class Ladder:
 
     def _pass_on(self, best: dict[int, Start], drawn: Sequence[Start]) -> None:
         changed: Collection[int] = list(best)
-        for _ in range(len(best) + MOVES if self._searches and self.fits.shared.nested else 0):
+        for _ in range(len(best) if self._searches and self.fits.shared.nested else 0):
             wanted = [rank for rank in best if not self._settled(best, drawn, rank)]
             sound = [best[rank] for rank in changed if math.isfinite(best[rank].objective)]
             starts = [self._grown(start) for start in sound if start.rank + 1 in wanted]
-            starts += [self._pruned(start) for start in sound if start.rank - 1 in best]
             if not starts:
                 return
             changed = self._keep(best, self.fits.descend(starts))

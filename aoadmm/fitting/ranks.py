@@ -29,7 +29,6 @@ from aoadmm.solver import stacked, tuning
 from aoadmm.solver.driver import Limits, Run, runs_of, state_of
 from aoadmm.solver.loop import init, regularised
 from aoadmm.solver.model import Blocks
-from aoadmm.solver.options import Solver
 from aoadmm.solver.problem import Problem
 from aoadmm.solver.stacked import prox_at
 
@@ -39,7 +38,6 @@ COMPILATION = 30
 # Tighter brings those that lose nearer their minima, so that agreement is truer, and costs time.
 LOOSER = 10
 WINDOW = 3
-STEPS = 3  # of ADMM in an update under plain bounds; in a wide batch they are most of the cost
 
 
 class Start(NamedTuple):
@@ -94,10 +92,6 @@ def _for_comparing(space: Space, looser: float) -> Surrogate:
     on, limits = space.cheapest._replace(window=WINDOW), space.limits
     if space.whole.form is space.form and limits.tol:
         on = on._replace(tol=looser * limits.tol, most=max(limits.n_iter_max, on.most))
-    plain = all(len(m.splits) < 2 and m.by_rows and m.convex for m in on.plan.modes)
-    if plain and on.form.squares is not None and on.plan.solver == Solver():
-        solver = Solver(inner_iterations=STEPS)
-        on = on._replace(plan=replace(on.plan, solver=solver))
     return on
 
 
@@ -128,14 +122,9 @@ class Ranks:
         self._spaces: dict[int, Space] = {}
 
     def _setup(self, rank: int) -> Setup:
-        highest, problem = self.highest, self.highest.problem
-        if rank == self.ranks[-1]:
-            return highest
-        if not self.pads:
-            own = self.set_up(rank)  # whose arrays may be copies, in other units
-            return replace(own, problem=replace(own.problem, parts=problem.parts))
-        shapes, plan = tuple((n, rank) for n, _ in problem.shapes), replace(problem.plan, rank=rank)
-        return replace(highest, rank=rank, problem=replace(problem, plan=plan, shapes=shapes))
+        own = self.highest if rank == self.ranks[-1] else self.set_up(rank)
+        # Its own arrays may be copies, in other units.
+        return replace(own, problem=replace(own.problem, parts=self.highest.problem.parts))
 
     def space(self, rank: int) -> Space:
         """Return a rank's space, whose clock starts now."""

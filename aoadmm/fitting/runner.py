@@ -44,10 +44,8 @@ class Interruption:
 
 def standing(run: Run) -> tuple[bool, float]:
     """Order finished runs, the best first."""
-    objective = run.objective[-1]
-    return bool(run.violation), objective if math.isfinite(
-        objective + run.squares[-1]
-    ) else math.inf
+    finite = math.isfinite(run.objective[-1] + run.squares[-1])
+    return bool(run.violation), run.objective[-1] if finite else math.inf
 
 
 def batch_size(setup: Setup, form: Form) -> int:
@@ -168,21 +166,17 @@ class Runner:
 
     def concluded(self, best: Run, objectives: Sequence[float], interrupted: bool) -> Any:
         """Return the model of the best finished run, with the verdict on it."""
-        verdict, least, loop = (
-            self.fit.verdict(best, interrupted),
-            best.objective[-1],
-            self.fit.loop,
-        )
+        verdict = self.fit.verdict(best, interrupted)
+        least = best.objective[-1]
+        loop = self.fit.loop
         # Near an exact fit, objectives differ by large factors that mean nothing.
         floor = 100 * loop.plan.eps * (loop.form.squares or 0)
         n_best, near = (
             max(1, sum(objective <= least + share * abs(least) + floor for objective in objectives))
             for share in (SAME_SOLUTION, tuning.SAME_MINIMUM)
         )
-        agreed, tried = (
-            near + max(best.votes[0] - 1, 0),
-            len(objectives) + max(best.votes[1] - 1, 0),
-        )
+        agreed = near + max(best.votes[0] - 1, 0)
+        tried = len(objectives) + max(best.votes[1] - 1, 0)
         if verdict.status is Status.CONVERGED and (cause := self._no_better_than_zero(best)):
             verdict = verdict._replace(status=Status.STALLED, reason=f"stalled: {cause}")
         ended = verdict.status in (Status.CONVERGED, Status.STALLED, Status.MAX_ITER)

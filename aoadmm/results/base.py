@@ -232,6 +232,8 @@ class Result:
 
     def _predict(self, indices: Sequence[np.ndarray]) -> Array:
         """Return the model at checked indices."""
+        if hasattr(self, "predict"):  # that needs no full tensor
+            return self.predict(indices)
         return asarray(to_numpy(self.to_tensor())[tuple(indices)], self._like)  # type: ignore[attr-defined]
 
     def transform(

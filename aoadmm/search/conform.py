@@ -31,7 +31,7 @@ def lifted(plan: Plan, blocks: Blocks) -> tuple[Array, ...]:
     """
     pairs = zip(blocks, plan.modes, strict=True)
     return projected(
-        plan, [b if m.fixed else b + 0.003 * b.mean(1, keepdims=True) for b, m in pairs]
+        plan, [b if m.fixed else b + tuning.LIFT * b.mean(1, keepdims=True) for b, m in pairs]
     )
 
 

@@ -56,7 +56,7 @@ class Space:
 
     same_blocks: ClassVar[bool] = True
     nested: ClassVar[bool] = False
-    """Whether `grown` and `least_useful` lead from a rank to the next."""
+    """Whether `grown` leads from a rank to the next."""
 
     # The real problem, and cheaper ones.
 
@@ -103,8 +103,9 @@ class Space:
         """Return problems that pull the model towards 0, ever less, if most of it is hidden."""
         return []
 
+    @cached_property
     def opening(self) -> Surrogate | None:
-        """Return a cheaper form of the real problem for its first sweeps, if there is one."""
+        """A cheaper form of the real problem for its first sweeps, if there is one."""
         return None
 
     def at_rank(self, problem: Problem, limits: Limits, seed: int) -> "Space":
@@ -339,10 +340,6 @@ class Space:
 
     def grown(self, blocks: Blocks) -> Blocks:
         """Fill the last component of one start, which is 0, from its residual."""
-        raise NotImplementedError
-
-    def least_useful(self, blocks: Blocks) -> int:
-        """Return the component of one start that would be missed least."""
         raise NotImplementedError
 
 

@@ -125,9 +125,9 @@ class Starts:
         """Return the first start, and the search's votes for it, unless that comes later."""
         space, loop = self.space, self.loop
         if self.delay:
-            opens = space.opening() and all(block is None for block in space.problem.given)
-            state = resumed(loop, self._best_opened()) if opens else space.lift(loop, self._rough)
-            return state, (0, 0)
+            if space.opening and all(block is None for block in space.problem.given):
+                return resumed(loop, self._best_opened(space.opening)), (0, 0)
+            return space.lift(loop, self._rough), (0, 0)
         best, votes = (search := Search.of(space)).run(self._first_blocks)
         if (outsiders := space.outsiders(loop)) is not None:
             best, votes = self._decided([best, *search.runners_up(best)], outsiders)
@@ -150,23 +150,17 @@ class Starts:
         best = real.race(joined([blocks_of(lifts), *more]))
         return best, real.votes(best)
 
-    def _best_opened(self) -> State:
+    def _best_opened(self, opening: Surrogate) -> State:
         """Return the best of a few starts, after some cheap sweeps of each in turn.
 
         By then the worst minima show. See Biernacki, Celeux and Govaert (2003), "Choosing starting
         values for the EM algorithm for getting the highest likelihood in multivariate Gaussian
         mixture models".
         """
-        space, opening = self.space, self.space.opening()
-        assert opening is not None
-        on = opening._replace(tol=0.0, most=tuning.WINDOW)
-
-        def opened(number: int) -> State:
-            blocks = space.draw([(self._kind, 0, number)], space.problem.given)
-            return space.descend(on, blocks, revives=False)
-
-        numbers = (n for n in range(PILOT) if not (n and space.limits.expired()))
-        return min(map(opened, numbers), key=lambda state: objectives_of(state)[0])
+        space = self.space
+        blocks = space.draw([(self._kind, 0, n) for n in range(PILOT)], space.problem.given)
+        state = space.descend(opening._replace(tol=0.0, most=tuning.WINDOW), blocks, revives=False)
+        return taken(state, [int(objectives_of(state).argmin())])
 
     def _challenger(self, on: Surrogate, run: Run) -> Attempt | None:
         space = self.space
@@ -202,7 +196,7 @@ class Starts:
         space, final = self.space, Stage("final", loop)
         if opening:
             if self.delay:
-                on = space.opening() or space.real
+                on = space.opening or space.real
                 final = final._replace(enter=functools.partial(self.after_opening, on))
             rule = Plateau.of_best(opening.tol, tuning.WINDOW)
             return [Stage("opening", Loop.of(*opening[:3], rule), opening.most), final]
@@ -234,7 +228,7 @@ def usual_rule(space: Space) -> Plateau | None:
 
 def fit_of(space: Space, init: str, *, search: bool, rule: Rule | None = None) -> Fit:
     """Put a fit together. By default its stopping rule follows ``tol``."""
-    problem, host, opening = space.problem, space.on_host(), space.opening()
+    problem, host, opening = space.problem, space.on_host(), space.opening
     loop = Loop.of(space.form, space.plan, problem.summary, rule or usual_rule(space))
     with using(name_of(host.problem.like)):
         own = loop if host is space else replace(loop, form=host.form, plan=host.plan)

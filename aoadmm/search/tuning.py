@@ -10,6 +10,7 @@ CORE_SWEEPS = 200  # the most on a small stand-in for the data
 SPARSELY_SEEN = 0.5  # with less observed, a component may grow without limit in the gaps
 FEW_PER_UNKNOWN = 30  # with fewer observed entries, a model may just memorise some
 CLIP = 3.0  # a robust loss starts from the data clipped at this many times its typical size
+LIFT = 0.01  # of a column's mean, added for a divergence; less leaves entries stuck at 0
 SCALE_ROUNDS = 12  # to find the scale at which a projection distorts a column least
 
 # The race.

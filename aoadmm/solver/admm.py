@@ -119,7 +119,9 @@ class Subproblem:
         ):
             how = self.inverse.matrix, self.rhos[0], mode.shift, steps
             pulled = rhs if self.pull is None else self.pull * start + rhs
-            block, multiplier = non_negative_steps(*how, pulled, start, *kept.multipliers, kernels)
+            block, multiplier = non_negative_steps(
+                *how, pulled, start, kept.multipliers[0], kernels
+            )
             return block, Duals((multiplier,), *kept[1:])
         small = count * rows * rank <= (size := block_entries(start))
         if small or not (plain and self._divides(kept)):

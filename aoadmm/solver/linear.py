@@ -13,7 +13,7 @@ from aoadmm.losses import Loss
 from aoadmm.losses._base import defines
 from aoadmm.solver.grams import ByRow, Gram
 from aoadmm.solver.model import Blocks, Model
-from aoadmm.tensors.base import Entries
+from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.products import Factors, Memo, unpack
 
 
@@ -25,6 +25,24 @@ class Linear(Model):
     ``row_sums`` take this model's blocks. A subclass overrides the rest where it knows a short cut.
     """
 
+    tensor: Tensor
+
+    @property
+    def like(self) -> Array:
+        return self.tensor.like
+
+    @property
+    def work(self) -> float:
+        return self.tensor.stored
+
+    @property
+    def has_misfit(self) -> bool:
+        return self.tensor.visitable
+
+    @property
+    def cancels(self) -> bool:
+        return self.implicit_zeros
+
     def totals(
         self, function: Callable[..., Any], sets: Sequence[Blocks], index: int, *args: Any
     ) -> tuple[Array, ...]:
@@ -32,7 +50,7 @@ class Linear(Model):
 
         It returns scalars, and arrays with a row for each row of the block at ``index``.
         """
-        raise NotImplementedError
+        return self.tensor.totals(function, sets, index, *args)
 
     def shared_gram(self, blocks: Blocks, index: int, memo: Memo, weight: Array) -> Gram:
         """Return ``weight`` times the ``G`` that a block would have if no entry were hidden."""
@@ -46,7 +64,7 @@ class Linear(Model):
     @property
     def implicit_zeros(self) -> bool:
         """Whether there are observed zeros that `totals` does not visit."""
-        return False
+        return self.tensor.implicit_zeros
 
     def design_sums(self, blocks: Blocks, index: int) -> Array:
         """Return the gradient in a block of the model's sum; one row, if all rows share it."""

@@ -59,4 +59,5 @@ class Compressed(Tensor):
             )
 
         small = self.core.data_mttkrp([reduced(m) for m in range(len(factors))], mode, memo)
-        return small if self.bases[mode] is None else (small.T @ self.bases[mode].T).T
+        basis = self.bases[mode]
+        return small if basis is None else (small.T @ basis.T).T  # in the order of any MTTKRP

@@ -87,7 +87,8 @@ class Dense(Entries):
         return True
 
     def on_host(self) -> "Dense":
-        return Dense(*map_nests(to_numpy, (self.values, self.weights)), self.modes)
+        values, weights = map_nests(to_numpy, (self.values, self.weights))
+        return Dense(values, weights, self.modes)
 
     def cast(self, dtype: str) -> "Dense":
         return dataclasses.replace(self, values=astype(self.values, dtype))

@@ -68,9 +68,6 @@ class Viewed:
 class OffsetCP(Linear):
     tensor: Tensor
 
-    like = property(lambda self: self.tensor.like)
-    work = property(lambda self: self.tensor.stored)
-
     def totals(self, function, sets, index, *args):
         viewed, mode = Viewed(function, len(sets), index), index % len(self.tensor.shape)
         return self.tensor.totals(viewed, list(map(as_cp, sets)), mode, *args)

@@ -30,11 +30,8 @@ DATA = RNG.poisson(5 * RNG.random((4, 3)) @ DESIGN.T) * SEEN
 @dataclass(frozen=True, eq=False)
 class Plain(Linear):
     entries: Any = None
+    tensor = property(lambda self: self.entries)
     work = DATA.size
-    like = DATA
-
-    def totals(self, function, sets, index, *args):
-        return self.entries.totals(function, sets, index, *args)
 
 
 def least(loss, data, design):

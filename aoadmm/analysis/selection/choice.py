@@ -167,8 +167,6 @@ def recommend(candidates: Sequence[Candidate]) -> Recommendation:
     advice = _Advice(candidates)
     best, other, remark = advice.choose()
     rank = Recommendation(best.rank)
-    rank.reason, rank.alternative = (
-        advice.reason(best, other, remark),
-        other.rank if other else None,
-    )
+    rank.reason = advice.reason(best, other, remark)
+    rank.alternative = other.rank if other else None
     return rank

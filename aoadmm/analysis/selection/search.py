@@ -88,8 +88,8 @@ def select_rank(
         By default CP, unless the data is a dict of `Block` or slices that only PARAFAC2 takes. A
         Tucker model gets each rank in every mode, up to the mode's length.
     n_init : int
-        The independent starts for each rank, which run together. The best models of the ranks
-        next to it give further ones. Agreement needs at least two.
+        The independent starts for each rank, which run together. The best model of the rank
+        below gives a further one. Agreement needs at least two.
     held_out : float
         The share of the observed entries to set aside, up to about a million. They are the same
         for every rank.

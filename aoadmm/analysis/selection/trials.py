@@ -1,9 +1,8 @@
 """The fits behind the advice: each rank on all the data, and once more without some entries."""
 
-import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -53,18 +52,15 @@ class Trials:
             zip(ranks, self.whole.compare(ranks, range(n_init), tick), strict=True)
         )
         for rank, outcome in self.outcomes.items():
-            model, agreed = _concluded(outcome)
+            found = self._judged(outcome, outcome.best)
             blind, leeway = self._blind_fit(outcome.best, blind)
             self.candidates[rank] = Candidate(
                 rank=rank,
-                model=model,
                 score=self.data.score(blind.model()),
-                seen=self.data.score(model),
+                seen=self.data.score(found["model"]),
                 overall=self._overall(outcome.best, last),
                 leeway=leeway,
-                consistency=family_of(model).consistency(self.data.whole, model),
-                agreements=agreed,
-                degeneracy=model._degeneracy(),
+                **found,
             )
             last = outcome.best
             tick(1)
@@ -113,29 +109,24 @@ class Trials:
             unsure.remove(rank := named[0])
             outcome = self.outcomes[rank]
             end = fits.tightened(THOROUGH).finish([outcome.best.start], (), lifted=True)[0]
-            model, agreed = _concluded(outcome, end)
-            self.candidates[rank] = dataclasses.replace(
-                self.candidates[rank],
-                model=model,
-                consistency=family_of(model).consistency(self.data.whole, model),
-                agreements=agreed,
-                degeneracy=model._degeneracy(),
-            )
+            self.candidates[rank] = replace(self.candidates[rank], **self._judged(outcome, end))
 
-
-def _concluded(outcome: Outcome, end: Finished | None = None) -> tuple[Any, list[float]]:
-    """Return a rank's model, or that of its later ``end``, and how well each other start agrees."""
-    best, rivals, end = outcome.best.start, outcome.rivals, end or outcome.best
-    first, *others = (_comparable(outcome.best, start) for start in (best, *rivals))
-    paired = outcome.best.runner.setup.family.result._has_components
-    agreed = [agreement(first, other, paired) for other in others]
-    gaps = [rival.objective - best.objective for rival in rivals]
-    near = tuning.SAME_MINIMUM * abs(best.objective)
-    gaps = [
-        0 if a >= SAME_COMPONENTS and gap <= near else gap
-        for a, gap in zip(agreed, gaps, strict=True)
-    ]
-    return end.model([end.start.objective + gap for gap in (0, *gaps)]), agreed
+    def _judged(self, outcome: Outcome, end: Finished) -> dict[str, Any]:
+        """Return the fields of a rank's `Candidate` that follow from where its best start ends."""
+        best, rivals = outcome.best.start, outcome.rivals
+        first, *others = (_comparable(outcome.best, start) for start in (best, *rivals))
+        paired = outcome.best.runner.setup.family.result._has_components
+        agreed = [agreement(first, other, paired) for other in others]
+        gaps = [rival.objective - best.objective for rival in rivals]
+        near = tuning.SAME_MINIMUM * abs(best.objective)
+        gaps = [
+            0 if a >= SAME_COMPONENTS and gap <= near else gap
+            for a, gap in zip(agreed, gaps, strict=True)
+        ]
+        model = end.model([end.start.objective + gap for gap in (0, *gaps)])
+        consistency = family_of(model).consistency(self.data.whole, model)
+        checks = {"consistency": consistency, "degeneracy": model._degeneracy()}
+        return {"model": model, "agreements": agreed, **checks}
 
 
 def _squared_gains(

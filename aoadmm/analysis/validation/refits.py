@@ -16,7 +16,7 @@ from aoadmm.prox._user import as_constraint
 from aoadmm.results.base import Result
 
 # A refit differs little from the model, so an early stop would understate the difference.
-TOL, SWEEPS = 1e-7, 300
+TOL = 1e-7
 
 
 @dataclass(frozen=True)

@@ -71,15 +71,11 @@ def _standard_errors(refits: Refits, mode: int, passed: bool) -> list[Any]:
     """A slice's own scores do not feel the loss of other slices, so other modes are resampled."""
     model, errors = refits.model, dict[int, np.ndarray]()
     normal: Any = model.normalized() if hasattr(model, "normalized") else None
-    units, chosen = (
-        unit_columns_of((model if normal is None else normal)._comparable()),
-        _resampled(refits, mode, ()),
-    )
+    units = unit_columns_of((model if normal is None else normal)._comparable())
+    chosen = _resampled(refits, mode, ())
     while chosen:
-        kept, shared = (
-            groups_of(refits.observed.counts(chosen[0]).sum(0) > 0),
-            shared_modes(model, chosen),
-        )
+        kept = groups_of(refits.observed.counts(chosen[0]).sum(0) > 0)
+        shared = shared_modes(model, chosen)
         sweeps = SETTLED_SWEEPS if passed else UNSETTLED_SWEEPS
         fits = refits.from_model(chosen[0], kept, sweeps, chosen[1:])
         found = jackknife(fits, units, shared, model._has_components)

@@ -170,10 +170,8 @@ class SubspaceAcceleration:
         # Near an exact fit, the rounding of a core would be most of the loss.
         exact = point_loss < tuning.SUBSPACE_ABOVE * loop.jitter * loop.squares
         if above > 0 or rises or strays or exact or spent >= host.limits.n_iter_max:
-            pace.due, pace.pause = (
-                run.sweeps + pace.pause,
-                min(2 * pace.pause, tuning.SUBSPACE_PAUSE),
-            )
+            pace.due = run.sweeps + pace.pause
+            pace.pause = min(2 * pace.pause, tuning.SUBSPACE_PAUSE)
             return False
         # Early on the factors soon leave a core behind, and the caller may want to stop.
         length = min(kind.longest, tuning.SUBSPACE_GROWTH * run.sweeps)

@@ -130,10 +130,8 @@ def renew(
     kept = np.delete(lengths, list(terms), 1)
     stiff = [flag or part.symmetric for flag, part in zip(positive, parts, strict=True)]
     for column, term in terms.items():
-        numbers, held = (
-            np.flatnonzero(problem.uses[:, column] & ~living[:, column]),
-            living[:, column],
-        )
+        numbers = np.flatnonzero(problem.uses[:, column] & ~living[:, column])
+        held = living[:, column]
         modes = [
             m for m in plan.free if incidence[numbers, m].any() and not incidence[held, m].any()
         ]

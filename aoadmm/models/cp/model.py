@@ -1,8 +1,6 @@
 """The CP model: a sum of outer products, whose blocks are its factors."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import abs2, at_least, conj, real
@@ -41,36 +39,15 @@ class CP(Linear):
     """For a start on incomplete data: adds ``shrink / 2 * Σ ‖component‖²`` to the loss."""
 
     @property
-    def like(self) -> Array:
-        return self.tensor.like
-
-    @property
-    def work(self) -> float:
-        return self.tensor.stored
-
-    @property
     def plain_data(self) -> Tensor | None:
         return self.tensor if self.tensor.complete and self.tensor.in_one_piece else None
-
-    @property
-    def has_misfit(self) -> bool:
-        return self.tensor.visitable
 
     @property
     def entries(self) -> Entries | None:
         return self.tensor if isinstance(self.tensor, Entries) and not self.implicit_zeros else None
 
-    @property
-    def implicit_zeros(self) -> bool:
-        return self.tensor.implicit_zeros
-
     def loads_kernels(self, block: Array) -> bool:
         return self.tensor.loads_kernels(block)
-
-    def totals(
-        self, function: Callable[..., Any], sets: Sequence[Blocks], index: int, *args: Any
-    ) -> tuple[Array, ...]:
-        return self.tensor.totals(function, sets, index, *args)
 
     def shared_gram(self, blocks: Blocks, index: int, memo: Memo, weight: Array) -> Gram:
         return shared_gram(blocks, index, memo, weight)
@@ -102,10 +79,6 @@ class CP(Linear):
             else:
                 total = at_least(total + loss._zero_slope * column_sums(blocks).sum(1), 0)
         return total[:, None, None], squares[:, None, None]
-
-    @property
-    def cancels(self) -> bool:
-        return self.tensor.implicit_zeros
 
     def exact_squares(self, blocks: Blocks) -> float:
         return self.tensor.exact_squares(start_of(blocks))

@@ -1,6 +1,5 @@
 """The result of a CP fit."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,7 @@ from tensorly.cp_tensor import CPTensor
 
 from aoadmm.backend import Array
 from aoadmm.models.cp.spectra import fmax
-from aoadmm.results.components import (
-    on_host,
-    unit_columns,
-)
+from aoadmm.results.components import on_host, unit_columns
 from aoadmm.results.predict import entries_at
 from aoadmm.results.weighted import Weighted
 from aoadmm.tensors.dense import full_tensor
@@ -65,9 +61,6 @@ class Factorization(Weighted, CPTensor):
         """
         with self._backend():
             return entries_at(self._weighted_factors(), indices)
-
-    def _predict(self, indices: Sequence[np.ndarray]) -> Array:
-        return self.predict(indices)
 
     def fmax(self, new_data: Any = None, **options: Any) -> np.ndarray:
         """Return each sample's fluorescence at the peak of each component, in the data's units.

@@ -16,7 +16,6 @@ from aoadmm.models.cp.acceleration import acceleration_for
 from aoadmm.models.cp.forms import choose_form
 from aoadmm.models.cp.model import CP
 from aoadmm.models.cp.moves import (
-    costs_by_part,
     filled,
     reassign,
     replace_components,
@@ -161,7 +160,7 @@ class CPSpace(Space):
         ]
 
     @cached_property
-    def _opening(self) -> Surrogate | None:
+    def opening(self) -> Surrogate | None:
         form, plan = self.form, self.plan
         model: Any = form.model
         if not (isinstance(form, Newton) and multiplicative.applies(model.tensor, form.loss, plan)):
@@ -169,9 +168,6 @@ class CPSpace(Space):
         opening = multiplicative.Multiplicative(model, form.loss)
         most = tuning.OPENING_SWEEPS * plan.rank
         return Surrogate(opening, plan, self.problem.summary, search_tuning.WARM_TOL, most)
-
-    def opening(self) -> Surrogate | None:
-        return self._opening
 
     def at_rank(self, problem: Problem, limits: Limits, seed: int) -> "CPSpace":
         return replace(self, problem=problem, limits=limits, seed=seed, shared=self.shared or self)
@@ -292,10 +288,8 @@ class CPSpace(Space):
             start = self._drawn(kind, key, ranks[place] if ranks else None)
             starts.append([x if own is None else own for x, own in zip(start, held, strict=True)])
         # Constraints change sizes, so the factors are measured once they are feasible.
-        blocks, drawn = (
-            self.batch_of(self.plan, starts),
-            [m for m, x in enumerate(held) if x is None],
-        )
+        blocks = self.batch_of(self.plan, starts)
+        drawn = [m for m, x in enumerate(held) if x is None]
         views = [own for _, own in self.split(self.form, blocks)]
         return columns.sized(self.problem, blocks, views, drawn, self._sizes)
 
@@ -402,9 +396,6 @@ class CPSpace(Space):
         on, rng = self.cheapest, np.random.default_rng([self.seed, 4])
         terms = residual_terms(self, on, blocks, rng)
         return filled(self, on, blocks, [self.plan.rank - 1], terms, rng)
-
-    def least_useful(self, blocks: Blocks) -> int:
-        return int(costs_by_part(self, self.cheapest, blocks).sum(0).argmin())
 
 
 def _compressed(whole: Surrogate, rng: np.random.Generator, starts: int) -> Surrogate | None:

@@ -123,10 +123,8 @@ class CoreStarts:
 
     def unsigned(self, rng: np.random.Generator, given: Sequence[Any]) -> Blocks:
         """Return a start that assumes no signs of the amounts, but makes the slices most alike."""
-        rank, positive = (
-            self.core.view.plan.rank,
-            self.core.view.problem.plan.modes[SHARED].non_negative,
-        )
+        rank = self.core.view.plan.rank
+        positive = self.core.view.problem.plan.modes[SHARED].non_negative
         if given[SHARED] is None:
             c = _unit(self._basis[:, :rank] @ unmixed(self._slices[..., :rank], rng))
             c = _upward(c) if positive else c

@@ -204,10 +204,8 @@ def _columns(given: Sequence[Arrangement], like: Any) -> np.ndarray | None:
 def _matched(given: list[Arrangement], keys: np.ndarray | None, like: Any) -> list[Arrangement]:
     """Check that the slices are of one kind and width, and find the order of their columns."""
     columns, first, result = _columns(given, like), slice_name(keys, 0), []
-    kind, widths = (
-        name_of(given[0].source.tensor),
-        [g.source.tensor.shape[1 - g.turned] for g in given],
-    )
+    kind = name_of(given[0].source.tensor)
+    widths = [g.source.tensor.shape[1 - g.turned] for g in given]
     width = len(like.factors[2]) if like else widths[0]
     for index, each in enumerate(given):
         name, own, order = slice_name(keys, index), each.labels(1), None

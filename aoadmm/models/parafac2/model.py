@@ -73,14 +73,6 @@ class Profiles(Linear):
     """The values times their weights, unless all weights are 0 or 1."""
 
     @property
-    def like(self) -> Array:
-        return self.tensor.like
-
-    @property
-    def work(self) -> float:
-        return self.tensor.stored
-
-    @property
     def entries(self) -> Slices | None:
         data = self.tensor
         return Slices(data.values, data.weights, self.layout) if isinstance(data, Entries) else None

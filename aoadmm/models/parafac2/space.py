@@ -131,11 +131,7 @@ class Parafac2Space(Space):
         return self.lift(loop, joined(found))
 
     def roughly(self, blocks: Blocks) -> State:
-        if self.problem.tensor.shape[0] <= tuning.FEW_SLICES and self.core.reduced:
-            kinds = enumerate([Draw.SINGULAR, Draw.RANDOM, Draw.RANDOM], 1)
-            blocks = joined([blocks, self.draw([(k, 0, 99 + n) for n, k in kinds], [None] * 3)])
-        state = self.descend(self._rough, blocks)
-        return taken(state, Search.of(self).ranked(objectives_of(state))[:1])
+        return self.descend(self._rough, blocks)
 
     @property
     def _direct(self) -> bool:

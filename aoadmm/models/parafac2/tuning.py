@@ -8,7 +8,6 @@ ROOT_ROUNDS = 30  # of turning the root of the cross-product towards non-negativ
 RECONCILING_ROUNDS = 300  # of projections after a fit that was cut short; each is a short sweep
 SLICE_SPARE = 4  # the core's directions beyond the rank: truer, and slower
 SLICE_TOL = 1e-4  # the gain a sweep at which a start on the core is good enough to compare
-FEW_SLICES = 10  # up to this many, four such starts cost little more than one
 SLICE_WINDOW = 3  # sweeps that are judged together
 FILL_ROUNDS = 30  # of imputing gaps from a low-rank matrix, for a start
 BEYOND_NOISE = 2.0  # a misfit of this many times the noise's may come from wrong signs

@@ -20,10 +20,8 @@ def _spread(
     first, second = (there * turn).sum(1), (again * back).sum(1)
     logs = np.log(first * second)
     logs -= logs.mean(0)
-    direct, indirect = (
-        (there * (logs / first)[:, None]).sum(0),
-        (again * (logs / second)[:, None]).sum(0),
-    )
+    direct = (there * (logs / first)[:, None]).sum(0)
+    indirect = (again * (logs / second)[:, None]).sum(0)
     return (logs**2).sum() / 4, (direct - back @ indirect.T @ back).ravel()
 
 

@@ -86,9 +86,7 @@ def _regauge(
     for m in turned:
         there, back = _rotation(point[m], unfolded(point[-1], ranks, m))
         for each in (blocks, point):
-            each[m], each[-1] = (
-                each[m] @ there,
-                folded(back @ unfolded(each[-1], ranks, m), ranks, m),
-            )
+            each[m] = each[m] @ there
+            each[-1] = folded(back @ unfolded(each[-1], ranks, m), ranks, m)
     iterate = state.iterate._replace(blocks=tuple(blocks), point=tuple(point))
     return state._replace(iterate=iterate)

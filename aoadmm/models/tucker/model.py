@@ -53,25 +53,9 @@ class Tucker(Linear):
     """For a start on incomplete data: pulls towards 0, as this weight at every entry would."""
 
     @property
-    def like(self) -> Array:
-        return self.tensor.like
-
-    @property
-    def work(self) -> float:
-        return self.tensor.stored
-
-    @property
     def entries(self) -> Entries | None:
         listed = isinstance(self.tensor, Entries) and not (self.implicit_zeros or self.identities)
         return Through(self.tensor) if listed else None  # type: ignore[arg-type]
-
-    @property
-    def implicit_zeros(self) -> bool:
-        return self.tensor.implicit_zeros
-
-    @property
-    def has_misfit(self) -> bool:
-        return self.tensor.visitable
 
     def factors(self, blocks: Blocks) -> list[Array]:
         return [None if m in self.identities else b for m, b in enumerate(blocks[:-1])]
@@ -141,10 +125,6 @@ class Tucker(Linear):
         if self.implicit_zeros:
             slope = slope + loss._zero_slope * self.design_sums(blocks, index)
         return slope, real(bend)
-
-    @property
-    def cancels(self) -> bool:
-        return self.implicit_zeros
 
     def exact_squares(self, blocks: Blocks) -> float:
         """Take it from the CP model with a component for each fibre of the core."""

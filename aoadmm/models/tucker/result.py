@@ -49,10 +49,8 @@ def ordered(
         leans = (basis * np.abs(basis)).sum(0)
         peaks = basis[np.abs(basis).argmax(0), np.arange(len(leans))]
         signs = np.sign(np.where(np.abs(leans) > 1e-6, leans, peaks)).conj()
-        found[m], small = (
-            asarray(basis * signs, core),
-            _times(small, (turn * signs * real).conj().T, m),
-        )
+        found[m] = asarray(basis * signs, core)
+        small = _times(small, (turn * signs * real).conj().T, m)
     return asarray(np.ascontiguousarray(small), core) if modes else core, found
 
 
@@ -173,9 +171,6 @@ class TuckerFactorization(Result, TuckerTensor):
         order = np.lexsort((-np.abs(values), -shares.ravel()))
         places = np.column_stack(np.unravel_index(order, shares.shape))
         return Links(places, values[order], shares.ravel()[order])
-
-    def _predict(self, indices: Sequence[np.ndarray]) -> Array:
-        return self.predict(indices)
 
     def to_tensor(self) -> Array:
         """Return the model as a dense array."""

@@ -22,7 +22,7 @@ from aoadmm.models.tucker.forms import tucker_form
 from aoadmm.models.tucker.gauge import regauger, rotatable
 from aoadmm.models.tucker.model import Tucker
 from aoadmm.search import tuning as search_tuning
-from aoadmm.search.conform import projected
+from aoadmm.search.conform import lifted, projected
 from aoadmm.search.costs import core_shape
 from aoadmm.search.draws import Draw, random_factor, stacked, upright
 from aoadmm.search.race import blocks_of, objectives_of
@@ -49,13 +49,6 @@ def _sized(model: Tucker, plan: Plan, blocks: Blocks, index: int, size: float) -
     now = tl.sqrt(abs(inners(core, model.shared_gram(blocks, len(blocks) - 1, Memo()).times(core))))
     scaled = blocks[index] * tl.where(now > 0, size / now, 1)
     return projected(plan, [scaled if m == index else b for m, b in enumerate(blocks)])
-
-
-@compiled
-def _lifted(plan: Plan, blocks: Blocks) -> Blocks:
-    """Raise the entries, so that a divergence is finite and no entry starts at its bound."""
-    lift = lambda block: block + tuning.LIFT * block.mean((1, 2), keepdims=True)  # noqa: E731
-    return projected(plan, [lift(b) if m in plan.free else b for m, b in enumerate(blocks)])
 
 
 def _sparse(mode: Mode) -> bool:
@@ -347,4 +340,4 @@ class TuckerSpace(Space):
             return resumed(loop, start)
         if not (loss.is_least_squares or loss.positive or self.cheapest is self.whole):
             blocks = self.descend(self.whole, blocks).best.blocks
-        return init(loop, _lifted(loop.plan, blocks) if loss.positive else blocks)
+        return init(loop, lifted(loop.plan, blocks) if loss.positive else blocks)

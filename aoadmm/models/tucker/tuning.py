@@ -1,7 +1,6 @@
 """The tuned constants of Tucker models, each with what it trades. None changes the objective."""
 
 EIGEN_LENGTH = 2048  # the longest mode for which an eigendecomposition beats more sweeps
-LIFT = 0.05  # of a block's mean, added for a divergence; less leaves entries stuck at 0
 SHRINKS = (0.1, 0.03, 0.01, 0.003)  # the pulls towards 0 with few entries per unknown
 SHRINK_SWEEPS = 15  # for each; with fewer, the model runs off in the gaps more often
 FEW = 10  # with fewer observed entries per unknown, several completions are compared

@@ -64,10 +64,8 @@ class CoupledFamily(Family):
         self, observed: Observed, blocks: Sequence[BlockSpec], index: int, terms: list[Any]
     ) -> tuple[Combined, Mode]:
         """A constraint that would mind unused columns of zeros sees only the others."""
-        (length, rank), listed = (
-            blocks[index].shape,
-            [x.components for _, x, _ in observed.axes(index)],
-        )
+        (length, rank) = blocks[index].shape
+        listed = [x.components for _, x, _ in observed.axes(index)]
         used = tuple(sorted({c for own in listed for c in own or ()})) if all(listed) else None
         if (
             used is None
