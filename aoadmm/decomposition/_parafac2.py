@@ -27,6 +27,7 @@ from aoadmm.models.parafac2.observed import SliceData
 from aoadmm.models.parafac2.views import View
 from aoadmm.results.diagnosis import undiagnosed
 from aoadmm.search.starts import fit_of
+from aoadmm.search.tuning import CORE_SWEEPS
 from aoadmm.solver.options import TUNED, Solver
 
 # A call with a larger tol wants a rough model at once, so its start is not improved first.
