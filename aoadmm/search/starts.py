@@ -73,11 +73,12 @@ class Starts:
 
     @property
     def _kind(self) -> Draw:
-        return self.space.usual_draw if self.init == "auto" else Draw.RANDOM
+        return self._in_space(lambda: self.space.usual_draw) if self.init == "auto" else Draw.RANDOM
 
     @property
     def _first_draw(self) -> Draws:
-        return [(Draw.SINGULAR if self.init == "svd" else self.space.first_draw(self.init), 0, 0)]
+        singular = self.init == "svd"
+        return [(Draw.SINGULAR if singular else self._in_space(self.space.first_draw, self.init), 0, 0)]
 
     def _in_space(self, function: Callable[..., T], *args: Any) -> T:
         with using(name_of(self.space.problem.like)):
@@ -85,7 +86,9 @@ class Starts:
 
     def _handed_over(self, loop: Loop, state: State) -> State:
         """Return the state with which a stage's ``loop`` takes up one of the space's."""
-        return state if loop is self.loop else resumed(loop, state)
+        if loop.rule is self.loop.rule:  # the same loop, if on another backend
+            return moved(state, loop.form.model.like)
+        return resumed(loop, state)
 
     def __call__(self, loop: Loop, numbers: Sequence[int]) -> list[Run]:
         problem, runs = self.space.problem, []

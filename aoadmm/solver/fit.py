@@ -132,7 +132,10 @@ class Fit:
         heavy = loop.form.model.work * loop.plan.rank >= tuning.HEAVY_SWEEP
         if heavy and interrupted and not run.end:
             return Verdict(*self._why(run, interrupted, 1.0, math.inf))  # the caller is waiting
-        distance, gain = fetch(stationarity(loop.form, loop.plan, best, heavy)).ravel().tolist()
+        # Under plain bounds least squares solves each block, so that the one updated first is the
+        # furthest off. Where passes are costly, it stands for all.
+        first = heavy and all(m.only_bounds for m in loop.plan.modes) and bool(loop.form.plain_data)
+        distance, gain = fetch(stationarity(loop.form, loop.plan, best, first)).ravel().tolist()
         distance = distance if math.isfinite(distance) else 1.0
         return Verdict(*self._why(run, interrupted, distance, gain), distance)
 

@@ -39,19 +39,17 @@ def _stepped(
 
 
 @compiled
-def stationarity(form: Form, plan: Plan, model: Scored, heavy: bool = False) -> tuple[Array, Array]:
+def stationarity(form: Form, plan: Plan, model: Scored, first: bool = False) -> tuple[Array, Array]:
     """Return the size of a proximal-gradient step, relative to the block, in the worst block.
 
     Each entry's step is the inverse of its curvature, by which sizes are weighed too. So the
     measure is the same however the data is scaled, and however the factors share a scale.
-    Also return the most that the step of one block promises to gain.
+    Also return the most that the step of one block promises to gain. The ``first`` free block
+    may stand for all.
     """
     worst = gain = numbers(0, model.objective)
     memo = Memo()
-    # Under plain bounds least squares solves each block, so that the one updated first is the
-    # furthest off. Where passes are costly, it stands for all.
-    solved = form.plain_data is not None and all(mode.only_bounds for mode in plan.modes)
-    for index in plan.free[:1] if solved and heavy else plan.free:
+    for index in plan.free[:1] if first else plan.free:
         block, mode = model.blocks[index], plan.modes[index]
         slope, curvature = form.slopes(model.blocks, index, memo)
         curvature = rules.curvatures(curvature + mode.ridge, plan.eps)

@@ -131,6 +131,10 @@ class Tensor:
         """Return the same tensor in NumPy arrays, if its layout has such a form."""
         return None
 
+    def gathered(self) -> "Tensor | None":
+        """Return the same tensor in one piece, if it is dense. This may take a pass."""
+        return self if self.in_one_piece else None
+
     def cast(self, dtype: str) -> "Tensor":
         """Return a copy in another precision."""
         raise NotImplementedError

@@ -26,6 +26,9 @@ class Sharded(Divided, Dense):
     def _part(self, values: Array) -> Dense:
         return Dense(values, None, self.modes)
 
+    def on_host(self) -> None:  # type: ignore[override]
+        return None
+
     def model(self, factors: Factors) -> Array:
         return on_shards(
             lambda _, own: full_tensor(own), self.sharding, None, factors, summed=False

@@ -59,7 +59,7 @@ def test_many_complex_components_are_cut_to_the_largest():
 
 
 def test_convergence_draws_the_report():
-    model = aoadmm.factorize(TENSOR, 2, n_iter_max=5, random_state=0)
+    model = aoadmm.factorize(TENSOR, 2, n_iter_max=5, tol=0, random_state=0)
     objective, errors = plot.convergence(model).axes
     np.testing.assert_array_equal(
         objective.lines[0].get_data(), [range(1, 6), model.report.objective]

@@ -1,5 +1,6 @@
 """From the arguments of `select_rank` to its result."""
 
+import functools
 import inspect
 import itertools
 from collections.abc import Iterable
@@ -125,12 +126,14 @@ def select_rank(
     observed = family.read(tensor, None, **{n: x for n, x in of_data.items() if x is not None})
 
     def ladder(data: Observed, seed: int, starts: int = 1) -> Ladder:
+        @functools.lru_cache(maxsize=1)
         def at_rank(rank: int) -> Setup:
             with computing_on(observed.backend):
                 return set_up(family, data, family.rank_at(rank, data), **terms).on_host()
 
-        fits = Ranks(ranks, at_rank, running.limits, seed, running.callback, starts)
-        return Ladder(fits, terms.get("init", "auto"))
+        with computing_on(name_of(at_rank(ranks[-1]).problem.like)):
+            fits = Ranks(ranks, at_rank, running.limits, seed, running.callback, starts)
+            return Ladder(fits, terms.get("init", "auto"))
 
     with fitting_on(observed.backend), undiagnosed():
         whole = ladder(observed, 2 * seed, n_init * len(ranks))

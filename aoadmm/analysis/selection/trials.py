@@ -17,6 +17,7 @@ from aoadmm.backend.arrays import asarray
 from aoadmm.fitting.family import family_of
 from aoadmm.fitting.ladder import Ladder, Outcome
 from aoadmm.fitting.ranks import Finished, Start
+from aoadmm.inputs.observed import computing_on
 from aoadmm.losses import Loss
 from aoadmm.results.report import Report
 from aoadmm.solver import tuning
@@ -124,7 +125,8 @@ class Trials:
             for a, gap in zip(agreed, gaps, strict=True)
         ]
         model = end.model([end.start.objective + gap for gap in (0, *gaps)])
-        consistency = family_of(model).consistency(self.data.whole, model)
+        with computing_on(self.data.whole.backend):
+            consistency = family_of(model).consistency(self.data.whole, model)
         checks = {"consistency": consistency, "degeneracy": model._degeneracy()}
         return {"model": model, "agreements": agreed, **checks}
 

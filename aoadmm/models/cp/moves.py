@@ -49,6 +49,12 @@ def residual_terms(
     return sorted(by_part, key=lambda terms: -terms[0].gain)
 
 
+def gaps_filled(tensor: Dense, blocks: Blocks) -> Dense:
+    """Return complete data, in which one start's model makes up for what the weights hide."""
+    values = tensor.values + (1 - tensor.weights) * tensor.model(start_of(blocks))
+    return Dense(values, None, tensor.modes)
+
+
 def with_gaps_filled(on: Surrogate, blocks: Blocks) -> Form:
     """Return a form with the same residual. With a few gaps filled, it takes far fewer passes."""
     form, tensor = on.form, getattr(on.form.model, "tensor", None)
@@ -56,8 +62,7 @@ def with_gaps_filled(on: Surrogate, blocks: Blocks) -> Form:
         return form
     if on.summary.count <= search_tuning.SPARSELY_SEEN * tensor.stored:
         return form
-    values = tensor.values + (1 - tensor.weights) * tensor.model(start_of(blocks))
-    return Quadratic(CP(Dense(values, None, tensor.modes)), form.loss, form.squares)
+    return Quadratic(CP(gaps_filled(tensor, blocks)), form.loss, form.squares)
 
 
 def filled(

@@ -17,11 +17,11 @@ from aoadmm.models.cp.forms import choose_form
 from aoadmm.models.cp.model import CP
 from aoadmm.models.cp.moves import (
     filled,
+    gaps_filled,
     reassign,
     replace_components,
     residual_terms,
     settled,
-    with_gaps_filled,
 )
 from aoadmm.search import tuning as search_tuning
 from aoadmm.search.conform import conformed, lifted, projected
@@ -115,23 +115,26 @@ class CPSpace(Space):
         if self.shared:
             return self._replanned(self.shared.cores)
         rng = np.random.default_rng([self.seed, 0])
-        wholes = [self._filled(self.whole)] if self._fills else self.wholes
+        data = self._with_few_gaps
+        wholes = self.wholes if data is None else [self._filled(self.whole, data)]
         return [_compressed(whole, rng, self.starts) or whole for whole in wholes]
 
     @cached_property
-    def _fills(self) -> bool:
-        """Whether the data has so few gaps that a rough model of them hardly moves its minima."""
+    def _with_few_gaps(self) -> Dense | None:
+        """The data, if it has so few gaps that a rough model of them hardly moves its minima."""
         form, plan, summary = self.wholes[0][:3]
         tensor, wanted = form.model.tensor, plan.solver.compression and plan.valued
         few = (1 - tuning.FEW_GAPS) * math.prod(tensor.shape) <= summary.count < tensor.stored
-        able = self.problem.plain and isinstance(tensor, Dense) and form.squares is not None
-        return bool(few and able and wanted and len(plan.free) == len(plan.modes))
+        able = self.problem.plain and form.squares is not None and len(plan.free) == len(plan.modes)
+        small = tensor.in_one_piece or tensor.stored <= tuning.ALGEBRA_ENTRIES
+        found = tensor.gathered() if few and able and wanted and small else None
+        return found if isinstance(found, Dense) else None
 
-    def _filled(self, whole: Surrogate) -> Surrogate:
+    def _filled(self, whole: Surrogate, data: Dense) -> Surrogate:
         """Return complete data, on which all rows share a Gram and a projection is possible."""
         drawn = self.draw([(Draw.RANDOM, 0, 0)], [None] * len(whole.plan.modes))
         blocks = settled(self, whole._replace(plan=whole.plan.relaxed()), drawn)
-        tensor = with_gaps_filled(whole, blocks).model.tensor
+        tensor = gaps_filled(data, blocks)
         summary = Summary(tensor.stored, sum_of_squares(tensor), tensor.stored)
         return Surrogate.of(
             Quadratic(CP(tensor), LeastSquares(), summary.squares), whole.plan, summary
@@ -139,7 +142,7 @@ class CPSpace(Space):
 
     @property
     def hides_components(self) -> bool:
-        return self._fills or super().hides_components
+        return self._with_few_gaps is not None or super().hides_components
 
     @cached_property
     def whole(self) -> Surrogate:

@@ -10,7 +10,7 @@ DOUBTFUL_STEPS = 10  # the most steps if one has
 NEARLY_HOLDS = 0.1  # a small share: the core's of the misfit, or the next direction's of the last
 
 # Cheaper problems.
-WIDER = 1.1
+WIDER = 1.1  # a core of twice the rank is taken if its sweep costs less than this many times more
 CORE_PATIENCE = 1e-3  # leave the core when it gains less in the time of a sweep over the data
 FEW_GAPS = 0.15  # up to this share, gaps are filled from a rough model; more would bend the minima
 SHRINKS = (1.0, 0.3, 0.1, 0.03, 0.01)  # the pulls towards 0 where most entries are hidden

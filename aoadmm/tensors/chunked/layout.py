@@ -156,6 +156,14 @@ class Chunked(Divided):
     def compress(self, sizes: Sequence[int], rng: np.random.Generator) -> Compressed | None:
         return super().compress(sizes, rng) if self.facts.dense else None
 
+    def gathered(self) -> Dense | None:
+        if not self.facts.dense:
+            return None
+        values, weights = np.zeros(self.shape, self.like.dtype), np.ones(self.shape, self.like.real.dtype)
+        for region, own, seen in self._pass(_arrays).notes:
+            values[region], weights[region] = own, seen
+        return Dense(values, weights, tuple(range(len(self.shape))))
+
     def _coarse(self, sizes: tuple[int, ...], rng: np.random.Generator) -> Compressed | None:
         if sizes not in self.known:
             self.known[sizes] = self.compress(sizes, rng)
@@ -247,6 +255,11 @@ def _totals(
 ) -> Sums:
     results = block.totals(function, [_cut(s, region) for s in sets], mode, *args)
     return _rows_first(results, _first_row(region, mode))
+
+
+def _arrays(block: Dense, region: Region, _: Scratch) -> Sums:
+    weights = 1 if block.weights is None else block.in_mode_order(block.weights)
+    return Sums().note((region, block.in_mode_order(block.values), weights))
 
 
 def _peak(block: Tensor, region: Region, _: Scratch) -> Sums:

@@ -163,7 +163,7 @@ def test_a_costly_fit_of_counts_opens_from_the_best_of_several_starts(monkeypatc
     tune(monkeypatch, "FIELD_COST", 0)
 
     def first_losses(starts):
-        monkeypatch.setattr(opening, "OPENED_STARTS", starts)
+        monkeypatch.setattr(opening, "PILOT", starts)
         fits = (
             aoadmm.factorize(coo_array(counts[0]), 3, loss="kl", n_iter_max=1, random_state=seed)
             for seed in range(5)

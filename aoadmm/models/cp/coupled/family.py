@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from aoadmm._support.caller import warn_caller
-from aoadmm.backend import Array
+from aoadmm.backend import Array, name_of
 from aoadmm.backend.arrays import asarray
-from aoadmm.backend.stacks import as_batch
+from aoadmm.backend.stacks import as_batch, moved
 from aoadmm.fitting.family import BlockSpec, Family, Given, NewData, register
 from aoadmm.fitting.new_slices import forgotten_mask, present, slices_for
 from aoadmm.fitting.setup import Setup, data_record
@@ -128,10 +128,10 @@ class CoupledFamily(Family):
                 blocks[m] = blocks[m] * asarray(used, blocks[m]) + 0
 
         def misfits() -> Misfits:
-            with computing_on(observed.backend):
+            with computing_on(name_of(problem.like)):
                 sizes = problem.sizes or [1] * len(blocks)
                 inward = tuple(blocks[m] / size for m, size in zip(setup.order, sizes, strict=True))
-                found = measured_parts(part_models(problem), as_batch(inward))
+                found = measured_parts(part_models(problem), as_batch(moved(inward, problem.like)))
             return {
                 name: (
                     part.weight * problem.unit * loss,
