@@ -78,7 +78,9 @@ class Starts:
     @property
     def _first_draw(self) -> Draws:
         singular = self.init == "svd"
-        return [(Draw.SINGULAR if singular else self._in_space(self.space.first_draw, self.init), 0, 0)]
+        return [
+            (Draw.SINGULAR if singular else self._in_space(self.space.first_draw, self.init), 0, 0)
+        ]
 
     def _in_space(self, function: Callable[..., T], *args: Any) -> T:
         with using(name_of(self.space.problem.like)):
@@ -175,10 +177,13 @@ class Starts:
             return best._replace(objective=-math.inf)
         own = search.race(self._rough, independent=False)
         best, run.votes = search.run(lambda: own.blocks)
-        gains = best.objective < own.objective - search.gap(own.objective, MOVE_GAIN)
-        if (outsiders := space.outsiders(self.loop)) is None and not gains:
+        # The fit may also lag because of terms that only it has, and those may tell ties apart.
+        cheap = space.affordable(space.real, False) > 1
+        reached = max(own.objective, run.objective[-1]) if cheap else own.objective
+        behind = reached > best.objective + search.gap(best.objective, MOVE_GAIN)
+        if (outsiders := space.outsiders(self.loop)) is None and not behind:
             return None
-        return self._decided([best], outsiders)[0]
+        return self._decided([best, *search.runners_up(best) * cheap], outsiders)[0]
 
     def search_after_sweeps(self, on: Surrogate, loop: Loop, run: Run) -> None:
         """Let the search try to beat the first start, which goes on from whichever is better."""

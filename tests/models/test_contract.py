@@ -12,6 +12,7 @@ from aoadmm.backend import name_of
 from aoadmm.inputs.labels import Labelled
 from tests.models.kinds import KINDS, NAMES
 from tests.models.offsets import factorize_with_offsets
+from tests.tuning import tune
 
 SHAPE, NOISE = (12, 9, 8), 0.002
 RNG = np.random.default_rng(0)
@@ -196,3 +197,9 @@ def test_the_new_model_finds_its_offsets_under_constraints_and_gaps():
     model = factorize_with_offsets(data, 2, constraints=terms, random_state=0)
     assert distance(model.offsets, offsets) < 0.005 and np.diff(model.offsets, axis=0).min() >= 0
     assert aoadmm.compare((None, model.factors), (None, TRUTH)).score > 0.99
+
+
+def test_data_too_large_for_the_host_is_searched_on_its_device(kind, backend, monkeypatch):
+    expected = kind.tensor(kind.fit(X, **POSITIVE))
+    tune(monkeypatch, "HOST_ENTRIES", 0)
+    assert distance(kind.tensor(kind.fit(backend(X), **POSITIVE)), expected) < 1e-3

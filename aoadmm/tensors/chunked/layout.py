@@ -159,7 +159,10 @@ class Chunked(Divided):
     def gathered(self) -> Dense | None:
         if not self.facts.dense:
             return None
-        values, weights = np.zeros(self.shape, self.like.dtype), np.ones(self.shape, self.like.real.dtype)
+        values, weights = (
+            np.zeros(self.shape, self.like.dtype),
+            np.ones(self.shape, self.like.real.dtype),
+        )
         for region, own, seen in self._pass(_arrays).notes:
             values[region], weights[region] = own, seen
         return Dense(values, weights, tuple(range(len(self.shape))))
