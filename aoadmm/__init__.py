@@ -5,8 +5,8 @@ from typing import Any
 
 from aoadmm import losses, prox
 from aoadmm._support.moved import keep_old_names as _keep_old_names
-from aoadmm.analysis.comparison import Match
 from aoadmm.analysis.preparation.prepare import prepare
+from aoadmm.analysis.references import References
 from aoadmm.analysis.selection.result import RankSelection
 from aoadmm.analysis.selection.search import select_rank
 from aoadmm.analysis.validation.result import Validation
@@ -46,6 +46,7 @@ from aoadmm.models.parafac2.factorize import factorize_parafac2
 from aoadmm.models.parafac2.result import Parafac2Factorization
 from aoadmm.models.tucker.factorize import factorize_tucker
 from aoadmm.models.tucker.result import TuckerFactorization
+from aoadmm.results.matching import Match
 from aoadmm.results.report import Report
 from aoadmm.results.saving.loading import load
 from aoadmm.solver.options import Solver
@@ -63,6 +64,7 @@ __all__ = [
     "Parafac2",
     "Parafac2Factorization",
     "RankSelection",
+    "References",
     "Report",
     "Solver",
     "Status",
@@ -106,6 +108,7 @@ _keep_old_names(
         "aoadmm._saving.terms": "aoadmm.results.saving.terms",
         "aoadmm._selection": "aoadmm.analysis.selection",
         "aoadmm._selection.result": "aoadmm.analysis.selection.result",
+        "aoadmm.analysis.comparison": "aoadmm.results.matching",
         "aoadmm.fitting.coupled.factorize": "aoadmm.models.cp.coupled.factorize",
         "aoadmm.fitting.factorize": "aoadmm.models.cp.factorize",
         "aoadmm.fitting.parafac2.factorize": "aoadmm.models.parafac2.factorize",

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoadmm.analysis.validation.slices import misfit_by_slice, observed
 from aoadmm.backend.arrays import to_numpy
+from aoadmm.fitting.misfit import misfit_by_slice, observed
 from aoadmm.inputs.data import backend_of, read_data
 from aoadmm.inputs.labels import Labelled, aligned, labels_of
 from aoadmm.inputs.observed import computing_on

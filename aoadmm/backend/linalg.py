@@ -161,6 +161,26 @@ def _(x: Array) -> Array:
 
 
 @method
+def log_determinant(x: Array) -> Array:
+    """Return that of a positive definite matrix."""
+    return np.linalg.slogdet(x)[1]
+
+
+@log_determinant.on("pytorch")
+def _(x: Array) -> Array:
+    import torch
+
+    return 2 * real(diagonal(torch.linalg.cholesky_ex(x)[0])).log().sum(-1)
+
+
+@log_determinant.on("jax")
+def _(x: Array) -> Array:
+    import jax.numpy as jnp
+
+    return 2 * jnp.log(real(diagonal(jnp.linalg.cholesky(x)))).sum(-1)
+
+
+@method
 def rows_times(rows: Array, matrices: Array) -> Array:
     """Multiply each row by its own matrix."""
     return (rows[..., None, :] @ matrices)[..., 0, :]

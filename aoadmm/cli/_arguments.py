@@ -227,6 +227,10 @@ def _add_preparation(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("after the fit").add_argument
     help_ = "split-half analysis, outliers and standard errors"
     add("--validate", action="store_true", help=help_)
+    help_ = (
+        "name each component's nearest columns in this table; by default its labels tell the mode"
+    )
+    add("--references", action="append", default=[], metavar="[MODE=]FILE", help=help_)
     add("--samples", metavar="MODE", help=_SAMPLES_HELP)
 
 

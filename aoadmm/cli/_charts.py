@@ -121,9 +121,18 @@ def _label_ticks(across: Axis, labels: np.ndarray, x: np.ndarray) -> list[tuple[
 
 
 def curve(
-    labels: np.ndarray, y: np.ndarray, description: str, *, log: bool = False, zero: bool = False
+    labels: np.ndarray,
+    y: np.ndarray,
+    description: str,
+    *,
+    log: bool = False,
+    zero: bool = False,
+    band: np.ndarray | None = None,
 ) -> str:
-    """Draw values against numbers or dates. Values that are not finite are left out."""
+    """Draw values against numbers or dates, over any ``band`` of a lower and an upper curve.
+
+    Values that are not finite are left out.
+    """
     x = _as_numbers(labels)
     log = log and bool(0 < 100 * y.min() < y.max())
     order = np.argsort(x, kind="stable")
@@ -132,21 +141,30 @@ def curve(
         return svg([_text(WIDTH / 2, HEIGHT / 2, "not defined", "middle")], description)
     x, y = x[order], np.log10(y[order]) if log else y[order]
     across = Axis.around(x, LEFT, WIDTH - RIGHT)
-    up = Axis.around(np.append(y, 0) if zero and not log else y, HEIGHT - BOTTOM, TOP)
+    reach = y if band is None else np.append(y, band := band[:, order])
+    up = Axis.around(np.append(reach, 0) if zero and not log else reach, HEIGHT - BOTTOM, TOP)
     x_ticks = _label_ticks(across, labels[order], x)
     y_ticks = [(v, _short(10**v)) for v, _ in up.ticks(whole=True)] if log else up.ticks()
     kept = _thinned(y)
     xs, ys = across.at(x[kept]), up.at(y[kept])
-    parts = [*frame(across, up, x_ticks, y_ticks), f'<polyline points="{_points(xs, ys)}"/>']
+    parts = frame(across, up, x_ticks, y_ticks)
+    if band is not None:
+        low, high = up.at(band[:, kept])
+        outline = _points(np.append(xs, xs[::-1]), np.append(low, high[::-1]))
+        parts.append(f'<polygon class="spread" points="{outline}"/>')
+    parts.append(f'<polyline points="{_points(xs, ys)}"/>')
     return svg([*parts, _dots(xs, ys, "marks") * (len(xs) <= MOST_MARKED)], description)
 
 
-def bars(labels: np.ndarray, values: np.ndarray, description: str) -> str:
+def bars(
+    labels: np.ndarray, values: np.ndarray, description: str, band: np.ndarray | None = None
+) -> str:
     """Draw a bar for each label, or for those of the largest values if there are many."""
     shown = np.arange(len(values))
     if len(values) > MOST_BARS:
         shown = np.argsort(-np.abs(values), kind="stable")[:MOST_BARS]
-    across = Axis.around(np.append(values[shown], 0), BAR_LEFT, WIDTH - BAR_RIGHT)
+    reach = values[shown] if band is None else band[:, shown]
+    across = Axis.around(np.append(reach, 0), BAR_LEFT, WIDTH - BAR_RIGHT)
     pitch, zero = min(24, (HEIGHT - TOP) / len(shown)), float(across.at(0))
     parts = [_rule(zero, TOP / 2, zero, TOP / 2 + pitch * len(shown), "axis")]
     texts = label_texts(labels[shown])
@@ -160,6 +178,9 @@ def bars(labels: np.ndarray, values: np.ndarray, description: str) -> str:
             _text(WIDTH - 2, y + 3.5, _short(value), "end"),
             "</g>",
         ]
+        if band is not None:
+            low, high = across.at(reach[:, row])
+            parts.append(_rule(low, y, high, y, "whisker"))
     return svg(parts, description)
 
 

@@ -116,6 +116,11 @@ def _record(job: Job, model: Any, warned: list[str], args: Namespace) -> dict[st
         "reason": in_flags(report.reason),
         "n_starts": report.n_starts,
         "n_best": int(report.n_best),
+        "stability": None if report.stability is None else report.stability.tolist(),
+        "references": {
+            table.path: [[[str(n), x] for n, x in own] for own in table.matches(model).best()]
+            for table in job.references
+        },
         "mode_names": data.mode_names,
         "missing": data.missing,
         "layout": data.layout,

@@ -21,13 +21,15 @@ MOST_COMPONENTS, MOST_COLUMNS, MOST_LINKS, MOST_SLICES = 60, 12, 15, 30
 # A numbered mode with more indices than this is more likely ids than a scale, if it is sparse.
 MOST_SPARSE_STEPS = 400
 
+SPREAD = " Bands and whiskers show the range of the other starts that fit equally well."
+
 Chart = tuple[str, str]
 
 
-def _bars(caption: str, labels: np.ndarray, values: np.ndarray) -> Chart:
+def _bars(caption: str, labels: np.ndarray, values: np.ndarray, band: Any = None) -> Chart:
     if len(labels) > _charts.MOST_BARS:
         caption += f", the {_charts.MOST_BARS} largest of {len(labels):,}"
-    return caption, _charts.bars(labels, values, caption)
+    return caption, _charts.bars(labels, values, caption, band)
 
 
 def _profiles(loadings: Loadings, caption: str, number: int) -> Chart:
@@ -50,14 +52,15 @@ def _column(data: Dataset, mode: int, loadings: Loadings, caption: str, number: 
     if loadings.slices:
         return _profiles(loadings, caption, number)
     labels, values = row_labels(loadings, data, mode), on_host(loadings.columns[:, number])
-    kind = labels.dtype.kind
+    kind, bounds = labels.dtype.kind, loadings.bounds
+    band = None if bounds is None else np.array(bounds)[..., number]
     if np.iscomplexobj(values):
         caption, values = f"{caption}, magnitude", np.abs(values)
     ids = kind in "iu" and "sparse" in data.layout and len(labels) > MOST_SPARSE_STEPS
     few = len(labels) <= (_charts.MOST_BARS if loadings.labels is None else 2)
     if kind in "iufM" and not ids and not few:
-        return caption, _charts.curve(labels, values, caption, zero=True)
-    return _bars(caption, labels, values)
+        return caption, _charts.curve(labels, values, caption, zero=True, band=band)
+    return _bars(caption, labels, values, band)
 
 
 def _contour_map(scans: Scans, number: int) -> Chart:
@@ -80,7 +83,7 @@ def _as_components(data: Dataset, every: list[Loadings], scans: Scans | None) ->
     yield (
         f"<h2>Components</h2><p>{some}The largest comes first. {product} the product of its "
         f"charts, whose values are in {escape(files)}. Components may overlap, so their shares "
-        "need not add up to the whole.</p>"
+        f"need not add up to the whole.{SPREAD * (first.spread is not None)}</p>"
     )
     shown = first.largest_first[:MOST_COMPONENTS].tolist()
     style = "charts" + " even" * (len(first.shares) > 1)
@@ -109,7 +112,8 @@ def _with_core(data: Dataset, every: list[Loadings], links: Links) -> Iterator[s
     rows = zip(*(own[:MOST_LINKS].tolist() for own in links), strict=True)
     cells = [(*place, value, f"{100 * share:.3g}%") for place, value, share in rows]
     yield _html.table([*titles, "value", "share"], cells)
-    yield "<h2>Factors</h2><p>The largest column of each mode comes first.</p>"
+    yield "<h2>Factors</h2><p>The largest column of each mode comes first."
+    yield f"{SPREAD * (every[0].spread is not None)}</p>"
     for mode, (loadings, title) in enumerate(zip(every, titles, strict=True)):
         rank, shown = loadings.columns.shape[1], loadings.largest_first[:MOST_COLUMNS]
         captions = {n: f"column {n}, {loadings.shares_text(n) or '0%'}" for n in shown}

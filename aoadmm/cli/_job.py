@@ -11,6 +11,7 @@ from aoadmm.backend.arrays import to_backend
 from aoadmm.cli._console import tell
 from aoadmm.cli._kinds import Kind, kind_named
 from aoadmm.cli._preparation import parse_mode
+from aoadmm.cli._references import Table, table_of
 from aoadmm.cli._source import Source, source_of, tell_notes
 from aoadmm.cli._terms import SideFiles, parse_constraint
 from aoadmm.inputs.arguments import GENERATED
@@ -35,6 +36,7 @@ class Job:
     """For the fit, and for `select_rank`."""
     validated: int | None = None
     """The mode of the samples, if the model is to be validated."""
+    references: tuple[Table, ...] = ()
 
 
 def _start(args: Namespace, kind: Kind, data: Dataset, fixed: list[Any]) -> Any:
@@ -88,7 +90,9 @@ def job_of(args: Namespace) -> Job:
     }
     given = {name: value for name, value in options.items() if value is not None}
     title = " + ".join(name or source.title for name, source in sources.items())
-    job = Job(title, kind, sources, data, argument, given, _validated_mode(args, kind, data))
+    tables = tuple(table_of(text, data, files) for text in args.references)
+    validated, data = _validated_mode(args, kind, data), files.noted(data)
+    job = Job(title, kind, sources, data, argument, given, validated, tables)
     for source in sources.values():
         tell_notes(source.title, source.raw, args.quiet)
     for step in () if args.quiet else data.steps:

@@ -11,46 +11,28 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from aoadmm._support.words import listing
-from aoadmm.analysis.validation.slices import misfit_by_slice, squares_by_slice
 from aoadmm.cli._console import in_flags
 from aoadmm.cli._source import Source
 from aoadmm.cli._terms import parse_modes
 from aoadmm.fitting.entry import fit_model
 from aoadmm.fitting.family import FAMILIES, Family
-from aoadmm.inputs.data import read_data
 from aoadmm.inputs.dataset import Dataset
 from aoadmm.inputs.factors import matched_start
 from aoadmm.inputs.fluorescence.wavelengths import sample_mode
-from aoadmm.inputs.labels import Labelled, labels_of
+from aoadmm.inputs.labels import Labelled
 from aoadmm.io._slices import Slices
-from aoadmm.losses import LeastSquares
 from aoadmm.models.cp.coupled.blocks import Block
 from aoadmm.models.cp.coupled.factorize import factorize_coupled
 from aoadmm.models.cp.coupled.joining import join
 from aoadmm.models.parafac2.listing import slice_list
-from aoadmm.models.parafac2.observed import SliceData, fitted_slices
-from aoadmm.models.parafac2.result import Parafac2Factorization
+from aoadmm.models.parafac2.observed import fitted_slices
 from aoadmm.models.tucker.arguments import CORE, holds_for_core
 from aoadmm.models.tucker.factorize import factorize_tucker
 
 Parsed = Sequence[tuple[str | None, Any]]
-Errors = dict[str, np.ndarray]
-"""For each block, each sample's relative error. It is NaN if the sample has only zeros or gaps."""
 
 # What the readers call a mode that its file does not name.
 _UNNAMED = re.compile(r"row|column|mode[0-9]+")
-
-
-def _relative(misfit: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    return np.sqrt(misfit / np.where(squares > 0, squares, np.nan))
-
-
-def _errors(model: Any, data: Dataset, mode: int, scores: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        tensor = read_data(data, None, None, model._unlisted_in(data, None)).tensor
-        return _relative(
-            misfit_by_slice(model, tensor, mode, scores).squares, squares_by_slice(tensor, mode)
-        )
 
 
 class Kind:
@@ -118,10 +100,9 @@ class Kind:
         names = part.mode_names if len(set(part.mode_names or ())) == len(part.shape) else None
         return Labelled(part, names, part.labels)
 
-    def scored(self, model: Any, blocks: dict[str, Dataset], mode: int) -> tuple[Any, Any, Errors]:
-        """Return the labels of some prepared samples, or None, their scores and their errors."""
-        scores = model.transform(data := blocks[""], mode, prepared=True)
-        return labels_of(data, mode), scores, {"": _errors(model, data, mode, scores)}
+    def new_data(self, model: Any, blocks: dict[str, Dataset]) -> Any:
+        """Return prepared samples as ``transform`` takes them."""
+        return blocks[""]
 
     def entries(self, part: Any, source: Source) -> tuple[Any, Dataset]:
         """Return something that can ``predict`` a source, and the values to set against it."""
@@ -160,14 +141,8 @@ class Parafac2(Kind):
     def fitted(self, part: Any, data: Dataset) -> Labelled:
         return part._prepared_array(data) if part.steps else Labelled(data.tensor, part.mode_names)
 
-    def scored(self, model: Any, blocks: dict[str, Dataset], mode: int) -> tuple[Any, Any, Errors]:
-        slices = slice_list(self._argument(blocks[""]), model._record.unlisted, like=model)
-        scores, profiles = model.transform(slices, profiles=True, prepared=True)
-        factors = [scores * model.weights, profiles, model.factors[2]]
-        found = Parafac2Factorization(factors, model.report, constraints=(), loss=model.loss)
-        stacked = SliceData.of_slices(slices, None, None, LeastSquares()).stacked
-        squares = np.bincount(stacked.owners, (stacked.values**2).sum(1))
-        return labels_of(slices, 0), scores, {"": _relative(stacked.misfit(found).squares, squares)}
+    def new_data(self, model: Any, blocks: dict[str, Dataset]) -> Any:
+        return slice_list(self._argument(blocks[""]), model._record.unlisted, like=model)
 
     def entries(self, part: Any, source: Source) -> tuple[Any, Dataset]:
         stacked = fitted_slices(part, self._argument(source.data), None, None, None)
@@ -275,24 +250,8 @@ class Coupled(Kind):
     def parts(self, model: Any) -> dict[str, Any]:
         return {name: model[name] for name in model.blocks}
 
-    def scored(self, model: Any, blocks: dict[str, Dataset], mode: int) -> tuple[Any, Any, Errors]:
-        scores, errors = model.transform(blocks, mode, prepared=True), {}
-        axes = {name: model[name].mode_names.index(model.mode_names[mode]) for name in blocks}
-        joined = join(
-            {
-                name: Labelled(
-                    np.empty(data.shape[axes[name]]), ("",), (labels_of(data, axes[name]),)
-                )
-                for name, data in blocks.items()
-            }
-        )
-        for name, data in blocks.items():
-            (places,), used = joined.rows[name], model._members[name].components
-            rows = np.arange(len(scores)) if places is None else places
-            errors[name] = np.full(len(scores), np.nan)
-            own = scores[rows][:, list(used or range(model.rank))]
-            errors[name][rows] = _errors(model[name], data, axes[name], own)
-        return joined.labels[0], scores, errors
+    def new_data(self, model: Any, blocks: dict[str, Dataset]) -> Any:
+        return blocks
 
 
 _DEPARTING = {"parafac2": Parafac2, "tucker": Tucker, "coupled": Coupled}

@@ -15,6 +15,7 @@ from aoadmm.cli._arguments import version
 from aoadmm.cli._components import components
 from aoadmm.cli._console import in_flags
 from aoadmm.cli._job import Job
+from aoadmm.cli._output import mode_title
 from aoadmm.cli._summary import facts, rank_text
 from aoadmm.io import Dataset
 from aoadmm.results.components import on_host
@@ -46,6 +47,7 @@ polyline{stroke-width:1.6}.marks{stroke-width:5}.cloud{stroke-width:3;opacity:.5
 .slice{stroke-width:1;opacity:.55}.slice:hover{stroke:var(--other);stroke-width:2.2;opacity:1}
 .below,.other{stroke:var(--other)}.other{stroke-dasharray:3 4}
 .over,.under,.gap{shape-rendering:crispEdges}.over{fill:var(--other)}.under{fill:var(--data)}
+.spread{fill:var(--data);fill-opacity:.25}.whisker{stroke:var(--other);stroke-width:2}
 .gap{fill:#808080;fill-opacity:.55}
 .table{overflow-x:auto;margin-bottom:1em}table{border-collapse:collapse;white-space:nowrap}
 th,td{padding:2px 12px;text-align:right;border-bottom:1px solid var(--line)}
@@ -114,6 +116,19 @@ def _ranks(selection: RankSelection) -> str:
     )
 
 
+def _references(job: Job, model: Any) -> str:
+    parts = []
+    for table in job.references:
+        best = table.matches(model).best()
+        header = ["component", *["reference", "cosine"] * len(best[0])]
+        rows = [(n, *(x for name, c in own for x in (str(name), c))) for n, own in enumerate(best)]
+        parts.append(
+            f"<p>The nearest references in {escape(table.path)}, by their cosine on "
+            f"{escape(mode_title(job.data, table.mode))}.</p>{_html.table(header, rows)}"
+        )
+    return "<h2>References</h2>" * bool(parts) + "".join(parts)
+
+
 def page(
     job: Job,
     model: Any,
@@ -147,6 +162,7 @@ def page(
             _html.items(map(str, data.steps), "notes"),
             _ranks(selection) if selection else "",
             _convergence_and_fit(job, model),
+            _references(job, model),
             components(data, model, scans),
             _checks.residual_maps(scans),
             _checks.validation(checks, data, scans) if checks else "",

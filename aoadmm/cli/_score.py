@@ -21,6 +21,7 @@ from aoadmm.cli._output import SCORES, Output, table_lines, write_table
 from aoadmm.cli._preparation import corrections, parse_mode
 from aoadmm.cli._source import read_aligned, tell_notes, title_of
 from aoadmm.cli._terms import SideFiles
+from aoadmm.fitting.transform import scores_of
 from aoadmm.inputs.dataset import Dataset
 from aoadmm.inputs.fluorescence.wavelengths import wavelengths_of
 from aoadmm.inputs.labels import Labelled, labels_of, shape_of
@@ -31,11 +32,9 @@ from aoadmm.io._formats import plain_name
 from aoadmm.io._labels import label_texts
 from aoadmm.io._tables.grids import interpolated
 from aoadmm.models.cp.spectra import fmax_of
+from aoadmm.results.base import TransformCall
 from aoadmm.results.description import mode_name
 from aoadmm.results.saving.loading import load
-
-# A new sample is doubtful if its relative error is this many times the fit's, and not tiny.
-POOR_FIT, TINY_ERROR = 3.0, 0.01
 
 
 def _as_samples(data: Dataset, model: Any, mode: int, path: str) -> Dataset:
@@ -152,27 +151,20 @@ def score(args: Namespace, output: Output | None, warned: list[str]) -> int:
         blocks[name] = data = _prepared(kind, parts[name], axis, own, args.quiet)
         first = data.first_index[axis] if data.first_index else first
     with _blaming(" + ".join(map(title_of, inputs.values()))):
-        labels, scores, errors = kind.scored(model, blocks, mode)
+        request = TransformCall(mode, {}, prepared=True)
+        (scores, *_), labels, errors = scored = scores_of(
+            model, kind.new_data(model, blocks), request, None, {}
+        )
         columns = {"scores": scores}
         if (axes := fluorescence_of(model)) and axes.others == (mode,):
             columns["fmax"] = fmax_of(model, scores, blocks[""].steps)
     names = label_texts(np.arange(len(scores)) + first if labels is None else labels)
+    for message in scored.doubts(model, names):
+        warn_caller(message)
     for name, found in errors.items():
-        _warn_of_poor_fits(parts[name], name, names, found)
         columns[f"relative_error_{name}" if name else "relative_error"] = found
     _deliver(args, output, mode_name(model, mode), names, columns, warned)
     return 0
-
-
-def _warn_of_poor_fits(model: Any, block: str, names: list[str], errors: np.ndarray) -> None:
-    usual = model.report.errors[-1]
-    if len(poor := np.flatnonzero(errors > max(POOR_FIT * usual, TINY_ERROR))):
-        found = listing((f"{names[i]} ({errors[i]:.2g})" for i in poor), 5)
-        found += f" in block {block!r}" * bool(block)
-        warn_caller(
-            f"the model describes {found} far worse than its own data (relative error "
-            f"{usual:.2g}), so those scores are doubtful"
-        )
 
 
 def _deliver(

@@ -1,6 +1,7 @@
 """What the terminal and the report both say of a fit."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from aoadmm.cli._console import in_flags
 from aoadmm.cli._job import Job
 from aoadmm.cli._output import mode_title
 from aoadmm.results.description import describe_constraints, describe_term
+from aoadmm.results.stability import ambiguity
 
 
 def rank_text(model: Any) -> str:
@@ -56,4 +58,14 @@ def facts(job: Job, model: Any) -> dict[str, str]:
     }
     if report.n_starts > 1:
         found["Starts"] = f"{report.n_best} of {report.n_starts} reached this solution"
+    if doubt := ambiguity(model, report.stability):
+        found["Uniqueness"] = in_flags(doubt)
+    elif report.stability is not None:
+        found["Uniqueness"] = (
+            f"equally good starts agree, to a cosine of {report.stability.min():.4f}"
+        )
+    for table in job.references:
+        nearest = enumerate(table.matches(model).best(1))
+        texts = (f"{number}: {name} ({cosine:.3f})" for number, ((name, cosine),) in nearest)
+        found[f"Matches in {Path(table.path).name}"] = listing(texts)
     return found

@@ -11,6 +11,7 @@ from aoadmm.fitting.family import Family
 from aoadmm.fitting.options import Options, fitting_on
 from aoadmm.fitting.runner import Runner
 from aoadmm.fitting.setup import Setup, set_up
+from aoadmm.fitting.warnings import fitted_warnings
 from aoadmm.inputs.observed import Observed
 from aoadmm.results.diagnosis import model_warnings, undiagnosed
 from aoadmm.solver.driver import Limits, drive
@@ -73,6 +74,6 @@ def run(
     if file:  # a model's own driver keeps state that is not saved, so it could not resume
         fit = replace(fit, drive=drive)
     model = Runner(fit, setup, options.callback, options.verbose, file).best(options.n_init)
-    for message in model_warnings(model):
+    for message in model_warnings(model) + fitted_warnings(setup, model):
         warn_caller(message)
     return model

@@ -209,6 +209,10 @@ class Family:
                 warn_caller(text)
         return NewData(self, observed, Given(held), {mode: mode}, model._reaching(mode))
 
+    def outlook(self, setup: Any, model: Any) -> list[str]:
+        """Warn of where a fit that has ended would still be heading."""
+        return []
+
     def consistency(self, observed: Observed, model: Any) -> float:
         """Return the core consistency, or NaN where there is no such measure."""
         return math.nan

@@ -2,28 +2,29 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from aoadmm._support.memory import memory_limit
 from aoadmm._support.progress import progress_bar
-from aoadmm.backend import Array, callers_backend
-from aoadmm.backend.stacks import start_of
+from aoadmm.backend import Array, callers_backend, name_of, using
+from aoadmm.backend.stacks import fetch, moved, start_of
 from aoadmm.fitting.checkpoint.file import Checkpoint
 from aoadmm.fitting.checkpoint.schema import Ledger
 from aoadmm.fitting.setup import Setup
+from aoadmm.results.diagnosis import is_diagnosing
 from aoadmm.results.report import Report
+from aoadmm.results.stability import EXACT, TIE, least_cosines, ties, unstable
 from aoadmm.solver import tuning
 from aoadmm.solver.driver import Run
 from aoadmm.solver.fit import Fit, Verdict
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.status import Status
 
-# Starts whose objectives are within this share of the best count as having reached it.
-SAME_SOLUTION = 1e-3
+NOT_UNIQUE = "; the model is not unique, as other starts fit equally well with other components"
 _RUNNING = Verdict(Status.STOPPED, "still running")
 
 
@@ -63,6 +64,8 @@ class Runner:
     checkpoint: Checkpoint | None = None
     make_model: Callable[[list[Array], Report], Any] | None = None
     """In place of the set-up's own. It gets copies of the loop's blocks."""
+    finished: dict[int, Any] = field(default_factory=dict)
+    """Where there are several starts, the model of each by its number."""
 
     def error(self, squares: Any) -> Any:
         """All-zero data has no relative error, so there it is the model's norm."""
@@ -116,6 +119,11 @@ class Runner:
         if self.checkpoint:
             self.checkpoint.save(self.fit, ledger, now=now)
 
+    def _keep(self, runs: Sequence[Run], interrupted: bool) -> None:
+        for run, verdict in zip(runs, self.fit.verdicts(runs, interrupted), strict=True):
+            self.finished[run.number] = self.model_of(run, verdict)
+            self.finished[run.number]._finish()
+
     def _run(self, ledger: Ledger, count: int) -> Sequence[Run]:
         """Take the next batch to its end. Return its runs if it was interrupted."""
         done, limits = len(ledger.objectives), self.fit.host.limits
@@ -134,6 +142,8 @@ class Runner:
             interrupted = self.fit.complete(runs, watch, self._sees_each_sweep)
         self._save(ledger, now=interrupted or done + size == count)
         self.fit.finish(runs)
+        if count > 1:
+            self._keep([run for run in runs if math.isfinite(standing(run)[1])], interrupted)
         ledger.running = ledger.running[size:]
         ledger.objectives += [math.inf if run.violation else standing(run)[1] for run in runs]
         ledger.best = min([ledger.best, *runs] if ledger.best else runs, key=standing)
@@ -164,16 +174,44 @@ class Runner:
                 return f"the model is 0, but another start reaches a lower objective; {advice}"
         return ""
 
+    def _runners_up(self, best: Run) -> Iterator[Any]:
+        """Yield the models of those of the search's runners-up that may tie with a run."""
+        least = best.objective[-1]
+        for state in best.rivals if self.make_model is None and is_diagnosing() else ():
+            with using(name_of(state.end)):
+                objective, squares = fetch([state.best.objective, state.best.squares])[:, 0]
+            if objective <= least + TIE * abs(least) or self.error(abs(squares)) < EXACT:
+                blocks = moved(state.best.blocks, self.setup.problem.like)
+                own = state._replace(best=state.best._replace(blocks=blocks))
+                yield self.model_of(Run(own, 0, 0, None, [objective], [abs(squares)], [0.0]))
+
+    def _compare(self, model: Any, best: Run) -> None:
+        """Give the best model its other starts, and say how far those that tie agree with it."""
+        others = [each for number, each in self.finished.items() if number != best.number]
+        feasible = [each for each in others if each.report.status is not Status.INFEASIBLE]
+        tied = [each for each in feasible if ties(model, each)]
+        found = [least_cosines(model, [each]) for each in tied]
+        n_best = 1 + sum(not len(unstable(own)) for own in found)
+        tied += [each for each in self._runners_up(best) if ties(model, each)]
+        found += [least_cosines(model, [each]) for each in tied[len(found) :]]
+        model._others = tuple(
+            sorted(others, key=lambda x: (x not in feasible, x.report.objective[-1]))
+        )
+        model._tied, report = tuple(tied), model.report
+        stability = np.min([least_cosines(model, []), *found], 0) if others or tied else None
+        reason = report.reason + NOT_UNIQUE * bool(report.converged and len(unstable(stability)))
+        model.report = replace(report, stability=stability, n_best=n_best, reason=reason)
+
     def concluded(self, best: Run, objectives: Sequence[float], interrupted: bool) -> Any:
         """Return the model of the best finished run, with the verdict on it."""
-        verdict = self.fit.verdict(best, interrupted)
+        verdict = self.fit.verdicts([best], interrupted)[0]
         least = best.objective[-1]
         loop = self.fit.loop
         # Near an exact fit, objectives differ by large factors that mean nothing.
         floor = 100 * loop.plan.eps * (loop.form.squares or 0)
         n_best, near = (
             max(1, sum(objective <= least + share * abs(least) + floor for objective in objectives))
-            for share in (SAME_SOLUTION, tuning.SAME_MINIMUM)
+            for share in (TIE, tuning.SAME_MINIMUM)
         )
         agreed = near + max(best.votes[0] - 1, 0)
         tried = len(objectives) + max(best.votes[1] - 1, 0)
@@ -188,4 +226,6 @@ class Runner:
             verdict = verdict._replace(reason=verdict.reason + doubt)
         model = self.model_of(best, verdict, n_starts=len(objectives), n_best=n_best)
         model._finish()
+        if self.finished or (best.rivals and len(objectives) == 1):
+            self._compare(model, best)
         return model

@@ -1,5 +1,6 @@
 """From the caller's arguments to a problem for the solver, for any kind of model."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,12 +14,16 @@ from aoadmm.fitting.checkpoint.identity import Identity, sketch_of
 from aoadmm.fitting.family import BlockSpec, Family, Given
 from aoadmm.fitting.terms import fixed_blocks, terms_by_block, with_sign
 from aoadmm.fitting.units import in_safe_units
+from aoadmm.fitting.volume import with_volumes
 from aoadmm.fitting.warnings import data_warnings, unvalued_warnings
 from aoadmm.inputs.arguments import GENERATED, start_array
 from aoadmm.inputs.factors import matched_term
 from aoadmm.inputs.observed import Observed, Reading, naming
 from aoadmm.inputs.steps import steps_of
 from aoadmm.losses import Loss
+from aoadmm.prox import MinVolume
+from aoadmm.prox._combine import Combined
+from aoadmm.results.diagnosis import undiagnosed
 from aoadmm.results.record import FitRecord
 from aoadmm.results.report import Report
 from aoadmm.search.space import Space
@@ -187,6 +192,11 @@ def data_record(own: Reading, fixed: Iterable[int]) -> FitRecord:
     return FitRecord(steps_of(own.source), tuple(sorted(fixed)), *hiding, shape, **terms)
 
 
+def _plain(family: Family, observed: Observed, rank: Any) -> Setup:
+    with undiagnosed():
+        return set_up(family, observed, rank)
+
+
 def set_up(
     family: Family,
     observed: Observed,
@@ -204,12 +214,26 @@ def set_up(
     keys = [own.key for own in blocks]
     fixed = fixed_blocks(fixed_modes, names, keys)
 
-    combined, modes = [], []
-    for m, terms in enumerate(terms_by_block(constraints, names, keys, family.shared_terms)):
+    def combine(m: int, terms: list[Any]) -> tuple[Combined, Mode]:
         if terms and keys[m] is None:
             labels = family.row_labels(observed, m)
             terms = [matched_term(x, labels, blocks[m].shape[1], blocks[m].name) for x in terms]
-        stated, mode = family.combine(observed, blocks, m, with_sign(terms, _loss_on(observed, m)))
+        return family.combine(observed, blocks, m, with_sign(terms, _loss_on(observed, m)))
+
+    by_block = with_volumes(
+        terms_by_block(constraints, names, keys, family.shared_terms),
+        [own.shape for own in blocks],
+        observed,
+        lambda m, terms: combine(m, terms)[1],
+        lambda: _plain(family, observed, rank),
+    )
+    combined, modes = [], []
+    for m, terms in enumerate(by_block):
+        stated, mode = combine(m, terms)
+        if sum(isinstance(term, MinVolume) for term in stated.given) > len(mode.volumes):
+            raise ValueError(
+                f"MinVolume needs a factor that is one matrix, unlike {blocks[m].name}"
+            )
         combined.append(stated)
         modes.append(replace(mode, fixed=True) if m in fixed else mode)
 
@@ -234,6 +258,9 @@ def set_up(
     warnings += family.idle_penalties(problem, [combined[m] for m in order], called)
     warnings += unvalued_warnings(unvalued)
     constant = regularised(0.0, plan, as_batch(problem.given), tuple(map(order.index, fixed)))
+    constant += sum(
+        s * blocks[m].shape[1] * math.log(d) / 2 for m in order for s, d in modes[m].volumes
+    )
     record = replace(
         data_record(observed.first, fixed),
         constraints=tuple(own.given for own in combined),

@@ -1,33 +1,38 @@
 """One mode's factor for new slices: a fit in which every other block is fixed."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoadmm._support.caller import warn_caller
+from aoadmm._support.words import listing
 from aoadmm.backend import Array, name_of, using
 from aoadmm.backend.arrays import asarray
 from aoadmm.backend.stacks import map_nests
 from aoadmm.fitting.entry import run, split_options
 from aoadmm.fitting.family import Given, NewData, family_of
+from aoadmm.fitting.misfit import slice_errors
 from aoadmm.fitting.new_slices import present
 from aoadmm.fitting.options import fitting_on
 from aoadmm.fitting.setup import set_up
 from aoadmm.inputs.arguments import constraints_by_mode
 from aoadmm.inputs.factors import matched_term
 from aoadmm.inputs.labels import describe_mode, labels_of, mode_number
+from aoadmm.inputs.observed import computing_on
 from aoadmm.prox._base import Constraint, Separable
 from aoadmm.prox._sparsity import Cardinality
 from aoadmm.prox._user import as_constraint
 from aoadmm.results.base import Result, TransformCall, fit_new_slices
 from aoadmm.results.components import on_host
 from aoadmm.results.description import describe_term
-from aoadmm.results.diagnosis import undiagnosed
+from aoadmm.results.diagnosis import is_diagnosing, undiagnosed
 from aoadmm.solver.status import Status
 
 OPTIONS = {"tol", "n_iter_max", "random_state", "n_init", "max_time", "verbose", "solver"}
+# A new slice is doubtful if its relative error is this many times the fit's, and not tiny.
+POOR_FIT, TINY_ERROR = 3.0, 0.01
 
 
 def _own_constraints(model: Any, mode: int, labels: Any, length: int) -> list[Constraint]:
@@ -97,11 +102,40 @@ def _in_scale_of(model: Any, mode: int, factor: Array) -> Array:
         return asarray(on_host(factor)[:, order] / scales[mode], factor)
 
 
+class Scores(NamedTuple):
+    factors: list[Any]
+    """That of each mode that belongs to the new slices."""
+    labels: np.ndarray | None
+    errors: dict[str, np.ndarray]
+    """Each slice's relative error, in each array."""
+
+    def doubts(self, model: Result, names: Sequence[Any]) -> Iterator[str]:
+        """Name the slices that the model fits far worse than it did its own data."""
+        parts = model._parts()
+        for block, errors in self.errors.items():
+            usual = parts[block].report.errors[-1]
+            if len(poor := np.flatnonzero(errors > max(POOR_FIT * usual, TINY_ERROR))):
+                found = listing((f"{names[i]} ({errors[i]:.2g})" for i in poor), 5)
+                found += f" in block {block!r}" * bool(block)
+                yield (
+                    f"the model describes {found} far worse than its own data (relative error "
+                    f"{usual:.2g}), so those scores are doubtful"
+                )
+
+
 @fit_new_slices.register
-def transform(
+def _(model: Result, *arguments: Any) -> list[Any]:
+    found = scores_of(model, *arguments)
+    count = len(found.factors[0])
+    names = [f"new slice {n}" for n in range(count)] if found.labels is None else found.labels
+    for message in found.doubts(model, names) if is_diagnosing() else ():  # type: ignore[arg-type]
+        warn_caller(message)
+    return found.factors
+
+
+def scores_of(
     model: Result, data: Any, request: TransformCall, constraints: Any, options: dict[str, Any]
-) -> list[Any]:
-    """Return the factor of each mode that belongs to the new slices."""
+) -> Scores:
     if unknown := sorted(set(options) - OPTIONS):
         known = ", ".join(sorted(OPTIONS))
         raise TypeError(f"transform has no option {unknown[0]!r}; it passes on {known}")
@@ -134,7 +168,9 @@ def transform(
         best = min(other, best, key=lambda found: found.report.objective[-1])
     if not best.report.converged and not options.keys() & {"n_iter_max", "tol", "max_time"}:
         _warn_if_moving(best)
-    return [
+    factors = [
         map_nests(functools.partial(_in_scale_of, model, mode), best._factor(m))
         for m, mode in free.items()
     ]
+    with computing_on(observed.backend):
+        return Scores(factors, labels_of(observed, place), slice_errors(best, observed, place))

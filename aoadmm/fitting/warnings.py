@@ -1,4 +1,4 @@
-"""What the caller should know of a problem before it is fitted."""
+"""What the caller should know of a problem before and after it is fitted."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -25,6 +25,29 @@ def data_warnings(observed: Observed, modes: Sequence[Mode], widths: Sequence[in
     if is_diagnosing() or not any(mode.fixed for mode in modes):
         for name, own in observed.arrays.items():
             found += [f"in block {name!r}, {x}" if name else x for x in own.scatter_warnings]
+    return found
+
+
+def _is_negative(values: Any) -> Any:
+    return values < 0
+
+
+def fitted_warnings(setup: Any, model: Any) -> list[str]:
+    """Warn of what shows only in a model and its `Setup` together."""
+    if not (is_diagnosing() and model.report.n_iter):
+        return []
+    found, problem = setup.family.outlook(setup, model), setup.problem
+    # Such data leaves a large error, without which the pass is not worth taking.
+    if model.report.errors[-1] > 0.1 and all(mode.non_negative for mode in problem.plan.modes):
+        for name, part in zip(setup.observed.arrays, problem.parts, strict=True):
+            tensor = setup.family.plain_array(part.tensor)
+            share = 0 if part.loss.positive else tensor.find(_is_negative)[0] / part.summary.count
+            if share > 0.5:
+                found.append(
+                    f"{share:.0%} of the entries{f' of {name!r}' * bool(name)} are negative, "
+                    "which a non-negative model cannot fit. If the data was centred or "
+                    "standardised, fit it as it was before; else drop non-negativity from a mode"
+                )
     return found
 
 

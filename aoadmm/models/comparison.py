@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from aoadmm.analysis.comparison import Match, match_of
+from aoadmm.analysis.references import is_table, match_references
 from aoadmm.inputs import matching
 from aoadmm.inputs.arguments import modes_of
 from aoadmm.inputs.labels import describe_mode, labels_of
 from aoadmm.models.parafac2.result import comparable
 from aoadmm.results.base import Result
 from aoadmm.results.components import on_host
+from aoadmm.results.matching import Match, match_of
 
 
 def _unpacked(model: Any) -> tuple[list[np.ndarray], list[int] | None]:
@@ -69,21 +70,26 @@ def _profiles(tall: np.ndarray, lengths: Any, order: Any, wanted: Any) -> np.nda
     return np.concatenate(own)
 
 
-def compare(a: Any, b: Any, skip: Any = None) -> Match:
+def compare(a: Any, b: Any, skip: Any = None, *, mode: int | str | None = None) -> Match:
     """Pair the components of two models, whatever their order, signs and scales.
+
+    With a table of references as ``b``, match one factor of a fitted model against each of them.
 
     Parameters
     ----------
     a, b : CP, PARAFAC2 or coupled models, or (weights, factors)
         tensorly's classes will do, and so will PARAFAC2's ``(a, bs, c)``. Their ranks may differ.
-        Labelled models are matched by the modes' names and by label.
+        Labelled models are matched by the modes' names and by label. A table, such as a DataFrame,
+        has a column for each reference, and its rows are matched by label.
     skip : mode or list of modes, optional
         Modes of ``a`` to leave out, such as the samples of models that were fitted to other ones.
         PARAFAC2's profiles count as one long factor, and are left out with its slices.
+    mode : int or str, optional
+        For a table, the mode that its rows describe; by default the first.
 
     Returns
     -------
-    Match
+    Match, or for a table References
 
     Examples
     --------
@@ -93,6 +99,10 @@ def compare(a: Any, b: Any, skip: Any = None) -> Match:
     >>> aoadmm.compare((None, factors), (None, others))
     Match(score=1.0000, permutation=[1, 2, 0], congruence=[1.0, 1.0, 1.0])
     """
+    if mode is not None or is_table(b):
+        if skip is not None and mode is not None:
+            raise TypeError("skip is for two models, and mode for a table; give only one")
+        return match_references(a, b, next((m for m in (mode, skip) if m is not None), 0))
     (first, lengths), (second, other_lengths) = _factors(a, "a"), _factors(b, "b")
     if len(first) != len(second):
         raise ValueError(f"a has {len(first)} modes but b has {len(second)}")

@@ -115,8 +115,9 @@ class Scale:
         count, drawn = len(colours), []
         for number, (column, colour) in enumerate(zip(columns.T, colours, strict=True)):
             if self.bars:
-                places = self.places + 0.8 * ((number + 0.5) / count - 0.5)
-                drawn.append(axes.bar(places, column, 0.8 / count, color=colour))
+                drawn.append(
+                    axes.bar(self._side_by_side(number, count), column, 0.8 / count, color=colour)
+                )
             elif self.names is not None:  # names have no order, so no line joins them
                 drawn += axes.plot(self.places, column, ".", color=colour, markersize=5)
             else:
@@ -124,6 +125,18 @@ class Scale:
                 drawn += axes.plot(self.places, column, color=colour, marker=marker, lw=1.3)
         self.mark(axes.xaxis)
         return drawn
+
+    def _side_by_side(self, number: int, count: int) -> np.ndarray:
+        return self.places + 0.8 * ((number + 0.5) / count - 0.5)
+
+    def draw_spread(self, axes: Any, low: np.ndarray, high: np.ndarray, colours: list[Any]) -> None:
+        for number, (*ends, colour) in enumerate(zip(low.T, high.T, colours, strict=True)):
+            if self.bars:
+                axes.vlines(self._side_by_side(number, len(colours)), *ends, color="0.15", lw=1)
+            elif self.names is not None:
+                axes.vlines(self.places, *ends, color=colour, alpha=0.4)
+            else:
+                axes.fill_between(self.places, *ends, color=colour, alpha=0.25, lw=0)
 
 
 def draw_slices(axes: Any, loadings: Loadings, shown: list[int], colours: list[Any]) -> list[Any]:
@@ -140,6 +153,8 @@ def draw_slices(axes: Any, loadings: Loadings, shown: list[int], colours: list[A
         for number, colour in zip(shown, colours, strict=True):
             style = "." if named else "-"
             drawn += axes.plot(scale.places, each.columns[:, number], style, color=colour, **look)
+        if (bounds := each.bounds) is not None:
+            scale.draw_spread(axes, *(own[:, shown] for own in bounds), colours)
     some = f"{len(slices)} of " * (len(slices) < len(loadings.slices))
     title = f"{plain(loadings.name)}, in {some}{counted(len(loadings.slices), 'slice')}"
     Scale(title, scales[0].places, None, False).mark(axes.xaxis)

@@ -34,7 +34,9 @@ def _draw(panel: Any, loadings: Loadings, shown: list[int]) -> list[Any]:
     if loadings.slices:
         drawn = draw_slices(panel, loadings, shown, colours)
     else:
-        drawn = Scale.of(loadings).draw(panel, columns, colours)
+        drawn = (scale := Scale.of(loadings)).draw(panel, columns, colours)
+        if (bounds := loadings.bounds) is not None:
+            scale.draw_spread(panel, *(each[:, shown] for each in bounds), colours)
     if columns.min(initial=0) < 0:
         panel.axhline(0, color="0.7", lw=0.6, zorder=0)
     return drawn
@@ -65,7 +67,8 @@ def components(model: Any, modes: Any = None, *, which: Any = None) -> Any:
     The factors are drawn as they are, so pass ``model.normalized()`` for unit columns in order of
     size. Complex factors are drawn as moduli. The legend gives the explained variance, in each
     block of a coupled model. PARAFAC2's profiles are drawn over each other. A Tucker model has a
-    legend for each mode and, if all modes are drawn, a panel for the core.
+    legend for each mode and, if all modes are drawn, a panel for the core. Where other starts fit
+    as well, a band or a whisker shows how far they stray from each component.
 
     Parameters
     ----------

@@ -9,6 +9,7 @@ from aoadmm.prox._quadratic import Quadratic, Smooth
 from aoadmm.prox._shapes import Monotone, TotalVariation, Unimodal
 from aoadmm.prox._sparsity import L0, Cardinality, LogPenalty
 from aoadmm.prox._sums import L1Ball, Simplex
+from aoadmm.prox._volume import MinVolume
 
 __all__ = [
     "L0",
@@ -22,6 +23,7 @@ __all__ = [
     "L1Ball",
     "L2Ball",
     "LogPenalty",
+    "MinVolume",
     "Monotone",
     "NonNegative",
     "Orthonormal",

@@ -32,8 +32,9 @@ class Combined:
         The total Ridge strength, which the solver adds to the Gram's diagonal. It is an array if
         one of the strengths is traced.
     splits
-        The rest, one for each ADMM split; none if the mode can be solved directly. The first
-        one's prox gives the factor, and projections on the other hard ones then correct it.
+        The rest, but for `MinVolume`: one for each ADMM split, and none if the mode can be solved
+        directly. The first one's prox gives the factor, and projections on the other hard ones
+        then correct it.
     valued
         False if a penalty came without a value (a plain function whose result depends on its
         step), so that the objective cannot be known.
@@ -102,7 +103,7 @@ def combine(
             constraint._check_complex(is_complex)
             constraint._check(shape)
     ridge = sum((c.strength for c in given if c._kind is Kind.RIDGE), 0.0)  # type: ignore[attr-defined]
-    others = [c for c in given if c._kind is not Kind.RIDGE]
+    others = [c for c in given if c._kind not in (Kind.RIDGE, Kind.MIN_VOLUME)]
     if all(c._is_non_negativity for c in others):  # the rest would show in a tiny fit's time
         return Combined(given, ridge, tuple(others[:1]), True, shape)
     if compiling:

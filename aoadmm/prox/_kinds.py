@@ -26,6 +26,7 @@ class Kind(Enum):
     L2_BALL = auto()
     UNIT_NORM = auto()
     ORTHONORMAL = auto()
+    MIN_VOLUME = auto()
     CHAIN = auto()
     MERGED = auto()
     """Any other sum of terms that has one prox."""

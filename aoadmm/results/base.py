@@ -16,10 +16,12 @@ from aoadmm.prox._base import Constraint
 from aoadmm.results.components import on_host
 from aoadmm.results.description import describe_fit, describe_term, factor_frame, mode_name
 from aoadmm.results.loadings import Links, Loadings, mode_loadings
+from aoadmm.results.matching import aligned_to
 from aoadmm.results.record import FitRecord
 from aoadmm.results.report import Report
 from aoadmm.results.saving.archive import save
 from aoadmm.results.saving.contents import Reader, Writer
+from aoadmm.results.stability import spreads
 from aoadmm.tensors.products import others
 
 KINDS: dict[str, type["Result"]] = {}
@@ -84,6 +86,10 @@ class Result:
     rank: Any
     report: Report
     _record = FitRecord()
+    _others: tuple["Result", ...] = ()
+    """The models of the call's other starts, the best first."""
+    _tied: tuple["Result", ...] = ()
+    """Those of them, or of the search's runners-up, that fit as well as this one."""
     loss, mode_names, labels, steps = Recorded(), Recorded(), Recorded(), Recorded()
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -169,6 +175,11 @@ class Result:
         self._record = replace(self._record, constraints=(*terms, *rest))
 
     @property
+    def starts(self) -> tuple[Any, ...]:
+        """With ``n_init`` above 1, each start's model, the best first. They are not saved."""
+        return (self, *self._others) if self._others else ()
+
+    @property
     def _like(self) -> Array:
         """An array with the model's backend, device and dtype."""
         return self._factor(0)
@@ -201,6 +212,10 @@ class Result:
     def _comparable(self) -> list[np.ndarray]:
         """Return the same, in a form that only the columns' order and scales leave open."""
         return self._stacked()
+
+    def _aligned(self, units: list[np.ndarray], other: "Result", spans: bool) -> list[np.ndarray]:
+        """Return another fit's unit columns in the order and with the signs of this one's."""
+        return aligned_to(units, other._comparable(), range(len(units)), self._has_components)
 
     def _blocks(self, mode: int = 0) -> list[np.ndarray]:
         """Return all blocks on the host. Any weights go to another mode than ``mode``."""
@@ -323,7 +338,7 @@ def loadings_of(model: Any) -> list[Loadings]:
     """Return any model as one table for each mode: all that pictures, reports and files need."""
     if not isinstance(model, Result):
         raise TypeError(why_not(model, "a picture"))
-    return model._loadings()
+    return list(map(Loadings.with_spread, model._loadings(), spreads(model)))
 
 
 def first_kind() -> str:

@@ -10,6 +10,7 @@ from aoadmm._support.extras import require
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import dtype_name, to_numpy
 from aoadmm.prox._user import Function, label
+from aoadmm.results.stability import ambiguity
 
 LONGEST_ARGUMENT = 30
 
@@ -73,4 +74,5 @@ def describe_fit(model: Any, title: str, by_name: Mapping[str, Iterable[Any]], l
     lines += [f"  prepared: {step}" for step in model.steps]
     if report.n_starts > 1:
         lines.append(f"  {report.n_best} of {report.n_starts} starts reached this solution")
+    lines += [f"  {doubt}"] if (doubt := ambiguity(model, report.stability)) else []
     return "\n".join(lines)

@@ -6,7 +6,10 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from aoadmm.prox import MinVolume
 from aoadmm.results.base import Result
+from aoadmm.results.description import mode_name
+from aoadmm.results.stability import ambiguity
 from aoadmm.solver.status import Status
 
 # Two components cancel if their cosine is below this, the usual mark of a degenerate pair.
@@ -15,6 +18,10 @@ OPPOSED = -0.85
 EXCESS = 10.0
 # A component with less than this share of the largest one's squares is too small to matter.
 NEGLIGIBLE = 1e-6
+
+CURES = "Lower the rank, or add non-negativity or a Ridge penalty"
+# Under `MinVolume`, a direction whose squares are below this many times its delta has collapsed.
+COLLAPSED = 10.0
 
 _wanted = ContextVar("wanted", default=True)
 
@@ -50,13 +57,27 @@ def cancelling(inner: np.ndarray) -> str:
     return ""
 
 
+def _collapsed(model: Result) -> Iterator[str]:
+    for mode, terms in enumerate(model._record.constraints):
+        for term in terms:
+            if isinstance(term, MinVolume) and mode not in model._record.fixed_modes:
+                sizes = np.linalg.svd(model._as_fitted(mode)[mode], compute_uv=False)
+                if (kept := int((sizes**2 > COLLAPSED * term._delta).sum())) < len(sizes):
+                    yield (
+                        f"MinVolume has collapsed a component: the {len(sizes)} columns of "
+                        f"{mode_name(model, mode)} span only {kept} directions above the noise. "
+                        f"Lower the rank, or the strength of {term.strength:.3g}"
+                    )
+
+
 def model_warnings(model: Result) -> list[str]:
     status = model.report.status
     failed = status is Status.INFEASIBLE or (status is Status.DIVERGED and _wanted.get())
     messages = [model.report.reason] if failed else []
     if _wanted.get() and model.report.n_iter and (found := model._degeneracy()):
-        messages.append(
-            f"the model is degenerate: {found}, so they mean nothing apart. Lower the rank, "
-            "or add non-negativity or a Ridge penalty"
-        )
+        messages.append(f"the model is degenerate: {found}, so they mean nothing apart. {CURES}")
+    if _wanted.get() and model.report.converged and model.report.n_starts > 1:
+        messages += filter(None, [ambiguity(model, model.report.stability)])
+    if _wanted.get() and model.report.n_iter:
+        messages += _collapsed(model)
     return messages

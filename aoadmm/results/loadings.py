@@ -1,6 +1,6 @@
 """The tables by which pictures, reports and files show any kind of model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,24 @@ class Loadings:
     shares: Shares
     slices: tuple["Loadings", ...] = ()
     """Where each slice has its own factor, those, named by the slices. ``columns`` stacks them."""
+    spread: np.ndarray | None = None
+    """``columns`` as each other start that fits equally well has them."""
+
+    def with_spread(self, spread: np.ndarray | None) -> "Loadings":
+        if spread is None:
+            return self
+        cut = np.split(spread, np.cumsum([len(each.columns) for each in self.slices]), 1)
+        slices = tuple(map(Loadings.with_spread, self.slices, cut))
+        return replace(self, spread=spread, slices=slices)
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The least and the greatest of ``columns`` and ``spread``; of their moduli, if complex."""
+        if self.spread is None:
+            return None
+        every = np.concatenate([self.columns[None], self.spread])
+        every = np.abs(every) if np.iscomplexobj(every) else every
+        return every.min(0), every.max(0)
 
     @property
     def largest_first(self) -> np.ndarray:

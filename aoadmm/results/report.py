@@ -1,7 +1,9 @@
 """How a fit went."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from aoadmm.solver.status import Status
 
@@ -37,7 +39,8 @@ class Report:
     n_starts : int
         How many starts were run.
     n_best : int
-        How many of them came within 0.1% of the best objective.
+        How many of them reached this solution: within 0.1% of its objective, and with every column
+        within 5 degrees of its own.
     status : Status
         Why it stopped.
     stationarity : float or None
@@ -46,6 +49,10 @@ class Report:
         very large one that was stopped, and for models that were saved without it.
     data_notes : tuple of str
         What `aoadmm.io.read` left out, merged or converted, if the data came from it.
+    stability : array or None
+        For each component, its least cosine with its match, in any mode and in any start that ties
+        with the best. Below 0.996, which is 5 degrees, the component is not unique. None if no
+        second start was finished.
     """
 
     objective: list[float]
@@ -59,6 +66,7 @@ class Report:
     status: Status = None  # type: ignore[assignment]
     stationarity: float | None = None
     data_notes: tuple[str, ...] = ()
+    stability: np.ndarray | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         status = self.status or (Status.CONVERGED if self.converged else None)

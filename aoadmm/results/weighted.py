@@ -65,6 +65,8 @@ class Weighted(Result):
         """Return the same model with columns divided by ``scales``, and then put in ``order``."""
         model, before = copy.copy(self), self._record.rescaling or Rescaling.none(*scales.shape)
         model._record = replace(self._record, rescaling=before.then(order, scales))
+        if (stability := self.report.stability) is not None:
+            model.report = replace(self.report, stability=stability[order])
         pairs = list(zip(self._stacked(), scales, strict=True))
         alive = np.all([factor.any(0) for factor, _ in pairs], axis=0)
         weights = on_host(self.weights) * scales.prod(0) * alive

@@ -224,9 +224,20 @@ class Space:
         ):
             free = on._replace(plan=on.plan.relaxed(), tol=on.tol if alone else tuning.ROUGH_TOL)
             start = self.conform(self.descend(free, blocks, numbers, ranks).best.blocks)
-        for stage in self.shrunk():
+        for stage in [*self.shrunk(), *self._tightened()]:
             start = self.descend(stage, start, numbers, ranks)
         return start
+
+    def _tightened(self) -> Iterator[Surrogate]:
+        """Yield problems in which `MinVolume` is stronger, ever less so. A weak one acts slowly."""
+        on, shapes = self.cheapest, self.problem.shapes
+        pairs = ((own, shapes[m][0]) for m in on.plan.free for own in on.plan.modes[m].volumes)
+        shares = [strength * rows / on.summary.squares for (strength, _), rows in pairs if strength]
+        boost = tuning.FIRST_VOLUME / max(shares) if shares and on.form.squares else 0
+        while boost > 1.5:
+            modes = tuple(mode.with_volume(boost) for mode in on.plan.modes)
+            yield on._replace(plan=replace(on.plan, modes=modes), tol=on.tol / 10)
+            boost /= 3
 
     def begin(self, loop: Loop, draws: Draws, given: Sequence[Array | None]) -> State:
         """Draw starts, and take each by itself through the cheaper problems to the real one."""

@@ -95,8 +95,8 @@ class Starts:
     def __call__(self, loop: Loop, numbers: Sequence[int]) -> list[Run]:
         problem, runs = self.space.problem, []
         if 0 in numbers and self.searches:
-            state, votes = self._in_space(self._searched)
-            runs = [Run(self._handed_over(loop, state), votes=votes)]
+            runs = [run := self._in_space(self._searched)]
+            run.batch = self._handed_over(loop, run.batch)
         elif 0 in numbers:
             runs = [Run(self._begin(loop, self._first_draw, problem.given))]
         if rest := [number for number in numbers if number]:
@@ -126,23 +126,24 @@ class Starts:
         """The first start, swept only so far that the fit can take it up soon."""
         return self.space.roughly(self._first_blocks())
 
-    def _searched(self) -> tuple[State, tuple[int, int]]:
-        """Return the first start, and the search's votes for it, unless that comes later."""
+    def _searched(self) -> Run:
+        """Return the first start, which is the search's best unless that comes later."""
         space, loop = self.space, self.loop
         if self.delay:
             if space.opening and all(block is None for block in space.problem.given):
-                return resumed(loop, self._best_opened(space.opening)), (0, 0)
-            return space.lift(loop, self._rough), (0, 0)
+                return Run(resumed(loop, self._best_opened(space.opening)))
+            return Run(space.lift(loop, self._rough))
         best, votes = (search := Search.of(space)).run(self._first_blocks)
         if (outsiders := space.outsiders(loop)) is not None:
             best, votes = self._decided([best, *search.runners_up(best)], outsiders)
-            return resumed(loop, best.state), votes
+            return Run(resumed(loop, best.state), votes=votes)
         if search.on.form is loop.form and loop.rule and loop.momentum and loop.plan.steady:
             # The search has swept the real problem, so the fit only carries on with its momentum.
             rule_state = loop.rule.init(best.state.best.objective, NEARLY_SETTLED)
             zero = 0 * best.state.end
-            return best.state._replace(rule_state=rule_state, sweeps=zero, end=zero), votes
-        return space.lift(loop, best.state), votes
+            state = best.state._replace(rule_state=rule_state, sweeps=zero, end=zero)
+            return Run(state, votes=votes, rivals=[each.state for each in search.runners_up(best)])
+        return Run(space.lift(loop, best.state), votes=votes)
 
     def _decided(
         self, finalists: Sequence[Attempt], outsiders: Blocks | None

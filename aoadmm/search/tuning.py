@@ -11,6 +11,7 @@ SPARSELY_SEEN = 0.5  # with less observed, a component may grow without limit in
 FEW_PER_UNKNOWN = 30  # with fewer observed entries, a model may just memorise some
 CLIP = 3.0  # a robust loss starts from the data clipped at this many times its typical size
 LIFT = 0.01  # of a column's mean, added for a divergence; less leaves entries stuck at 0
+FIRST_VOLUME = 3e-3  # MinVolume's first strength, over a row's squares; more collapses a component
 SCALE_ROUNDS = 12  # to find the scale at which a projection distorts a column least
 
 # The race.

@@ -72,6 +72,8 @@ class Run:
     """That of its best model, once it is finished."""
     votes: tuple[int, int] = (0, 0)
     """How many attempts of the search that led to it agreed, and how many there were."""
+    rivals: Sequence[State] = ()
+    """That search's runners-up, if it swept the real problem."""
 
     @property
     def state(self) -> State:

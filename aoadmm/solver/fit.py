@@ -121,23 +121,25 @@ class Fit:
             return fetch([regularised(loss, loop.plan, zeros, loop.plan.free)]).item()
         return fetch([measured(loop, best._replace(blocks=zeros)).objective]).item()
 
-    def verdict(self, run: Run, interrupted: bool = False) -> Verdict:
-        """Judge a finished run."""
-        if not math.isfinite(run.objective[-1] + run.squares[-1]):
-            raise FloatingPointError(
-                f"the objective is {run.objective[-1]} at every model tried; check that the loss "
-                "and the constraints give finite values on this data"
-            )
-        loop, best = self.loop, run.state.best
+    def verdicts(self, runs: Sequence[Run], interrupted: bool = False) -> list[Verdict]:
+        """Judge finished runs."""
+        for run in runs:
+            if not math.isfinite(run.objective[-1] + run.squares[-1]):
+                raise FloatingPointError(
+                    f"the objective is {run.objective[-1]} at every model tried; check that the "
+                    "loss and the constraints give finite values on this data"
+                )
+        loop = self.loop
         heavy = loop.form.model.work * loop.plan.rank >= tuning.HEAVY_SWEEP
-        if heavy and interrupted and not run.end:
-            return Verdict(*self._why(run, interrupted, 1.0, math.inf))  # the caller is waiting
+        if not runs or (heavy and interrupted and not all(run.end for run in runs)):
+            # The caller is waiting.
+            return [Verdict(*self._why(run, interrupted, 1.0, math.inf)) for run in runs]
         # Under plain bounds least squares solves each block, so that the one updated first is the
         # furthest off. Where passes are costly, it stands for all.
         first = heavy and all(m.only_bounds for m in loop.plan.modes) and bool(loop.form.plain_data)
-        distance, gain = fetch(stationarity(loop.form, loop.plan, best, first)).ravel().tolist()
-        distance = distance if math.isfinite(distance) else 1.0
-        return Verdict(*self._why(run, interrupted, distance, gain), distance)
+        distances, gains = fetch(stationarity(loop.form, loop.plan, state_of(runs).best, first))
+        each = zip(runs, np.nan_to_num(distances, nan=1, posinf=1).tolist(), gains, strict=True)
+        return [Verdict(*self._why(run, interrupted, d, gain), d) for run, d, gain in each]
 
     def _stationary(self, run: Run, distance: float, gain: float) -> bool:
         """Where the residual is small, even a short step may gain much of the objective."""

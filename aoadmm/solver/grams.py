@@ -29,6 +29,10 @@ class Gram:
         """Return the inverse of ``G + diag(shift)``; ``shift`` broadcasts against `diagonal`."""
         raise NotImplementedError
 
+    def plus(self, matrix: Array) -> "Gram":
+        """Return the Gram with one matrix added to that of every row."""
+        raise NotImplementedError
+
     def after_scaling(self, scale: Array) -> Operator:
         """Return the map ``(x, plus) -> times(x * scale) + plus``."""
         return lambda x, plus: self.times(x * scale) + plus
@@ -48,6 +52,9 @@ class Shared(Gram):
 
     def inverse(self, shift: Array) -> Gram:
         return Shared(spd_inverse(plus_diagonal(self.matrix, shift[:, 0])))
+
+    def plus(self, matrix: Array) -> Gram:
+        return Shared(self.matrix + matrix)
 
     def after_scaling(self, scale: Array) -> Operator:
         matrix, product = scale.mT * self.matrix, times.chosen()
@@ -69,6 +76,9 @@ class ByRow(Gram):
     def inverse(self, shift: Array) -> Gram:
         return ByRow(spd_inverse(plus_diagonal(self.matrices, shift)))
 
+    def plus(self, matrix: Array) -> Gram:
+        return ByRow(self.matrices + matrix[:, None])
+
 
 @dataclass
 class Diagonal(Gram):
@@ -84,6 +94,9 @@ class Diagonal(Gram):
 
     def inverse(self, shift: Array) -> Gram:
         return Diagonal(1 / (self.entries + shift))
+
+    def plus(self, matrix: Array) -> Gram:
+        return ByRow(plus_diagonal(matrix[:, None] + 0 * self.entries[..., None], self.entries))
 
 
 @dataclass
@@ -106,3 +119,6 @@ class Thin(Gram):
         scaled = self.left / shift.mT
         small = spd_inverse(plus_diagonal(self.right @ scaled, 1.0))
         return Thin(1 / shift, -(scaled @ small), adjoint(scaled))
+
+    def plus(self, matrix: Array) -> Gram:
+        return Shared(self.left @ self.right + matrix)

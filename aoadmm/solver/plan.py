@@ -9,11 +9,15 @@ import tensorly as tl
 
 from aoadmm._support.constants import cached_property
 from aoadmm.backend import Array
+from aoadmm.backend.arrays import conj
+from aoadmm.backend.linalg import plus_diagonal, spd_inverse
 from aoadmm.backend.stacks import peaks
 from aoadmm.prox._base import Constraint, Separable
 from aoadmm.prox._combine import Combined
 from aoadmm.prox._entries import NonNegative
+from aoadmm.prox._kinds import Kind
 from aoadmm.prox._user import has_value
+from aoadmm.prox._volume import Volume
 from aoadmm.prox._wrapped import feasible, in_units
 from aoadmm.solver.options import Solver
 from aoadmm.solver.stacked import projection
@@ -29,17 +33,42 @@ class Mode:
     fixed: bool = False
     extrapolates: bool = True
     """False for a block that its form keeps on a curved set, which a longer step would leave."""
+    volumes: tuple[tuple[Any, Any], ...] = ()
+    """The strength and the delta of each `MinVolume`, which joins the Gram as the ridge does."""
 
     @classmethod
     def of(cls, combined: Combined, fixed: bool) -> "Mode":
-        return cls(combined.given, combined.splits, combined.ridge, fixed)
+        terms = tuple(
+            Volume(term._times(1.0), term._delta) if term._kind is Kind.MIN_VOLUME else term  # type: ignore[attr-defined]
+            for term in combined.given
+        )
+        volumes = tuple((term.strength, term.delta) for term in terms if isinstance(term, Volume))
+        return cls(terms, combined.splits, combined.ridge, fixed, volumes=volumes)
 
     def _map_strengths(self, change: Callable[[Any], Any]) -> "Mode":
         terms, splits = (
             tuple(term._map_strengths(change) for term in each)
             for each in (self.terms, self.splits)
         )
-        return dataclasses.replace(self, terms=terms, splits=splits, ridge=change(self.ridge))
+        ridge, volumes = change(self.ridge), tuple((*map(change, own),) for own in self.volumes)
+        return dataclasses.replace(self, terms=terms, splits=splits, ridge=ridge, volumes=volumes)
+
+    def volume_gram(self, block: Array) -> Array | None:
+        """Return the ``G`` of a quadratic that touches the volume at a block, and lies above it."""
+        own = block.mT @ conj(block) if self.volumes else None
+        found = [
+            strength * spd_inverse(plus_diagonal(own / d, 1.0)) / d for strength, d in self.volumes
+        ]
+        return sum(found[1:], found[0]) if found else None
+
+    def with_volume(self, boost: float) -> "Mode":
+        """Return the mode in which `MinVolume` is so many times as strong."""
+        if not self.volumes:
+            return self
+        kept = (term for term in self.terms if not isinstance(getattr(term, "inner", term), Volume))
+        volumes = tuple((boost * strength, delta) for strength, delta in self.volumes)
+        terms = (*kept, *(Volume(*each) for each in volumes))
+        return dataclasses.replace(self, terms=terms, volumes=volumes)
 
     @cached_property
     def has_ridge(self) -> bool:
@@ -147,7 +176,9 @@ class Mode:
         terms, splits = (
             tuple(in_units(term, size, unit) for term in each) for each in (self.terms, self.splits)
         )
-        return Mode(terms, splits, self.ridge * size / unit * size, self.fixed)
+        volumes = tuple((strength / unit, delta / size / size) for strength, delta in self.volumes)
+        mode = Mode(terms, splits, self.ridge * size / unit * size, self.fixed, volumes=volumes)
+        return mode.with_volume(1.0)
 
 
 @dataclass(frozen=True)

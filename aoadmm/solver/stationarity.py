@@ -11,7 +11,7 @@ from aoadmm.backend.stacks import inners, numbers
 from aoadmm.solver import rho as rules
 from aoadmm.solver.admm import Control, Duals, Subproblem
 from aoadmm.solver.forms.base import Form
-from aoadmm.solver.grams import Diagonal
+from aoadmm.solver.grams import Diagonal, Shared
 from aoadmm.solver.loop import Scored
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.solver.stacked import prox_at
@@ -52,6 +52,8 @@ def stationarity(form: Form, plan: Plan, model: Scored, first: bool = False) -> 
     for index in plan.free[:1] if first else plan.free:
         block, mode = model.blocks[index], plan.modes[index]
         slope, curvature = form.slopes(model.blocks, index, memo)
+        if (matrix := mode.volume_gram(block)) is not None:
+            slope, curvature = slope + block @ matrix, curvature + Shared(matrix).diagonal()
         curvature = rules.curvatures(curvature + mode.ridge, plan.eps)
         slope = slope + mode.ridge * block
         end, metric = _stepped(block, slope, curvature, model.duals[index], mode, plan)

@@ -11,7 +11,7 @@ import xarray as xr
 
 import aoadmm
 from aoadmm import losses, prox
-from aoadmm.analysis.comparison import agreement
+from aoadmm.results.matching import agreement
 from aoadmm.analysis.selection.holdout import hold_out
 from aoadmm.inputs.data import read_data
 from aoadmm.inputs.labels import Labelled

@@ -5,10 +5,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from aoadmm._support.words import listing
 from aoadmm.analysis.selection.evidence import (
     CONSISTENT,
+    HUGE,
+    STANDS_OUT,
+    STEEP,
     Candidate,
     over_noise,
+    over_white_noise,
     standard_errors,
     stands_out,
 )
@@ -41,6 +46,16 @@ def _far_beats(lower: Candidate, higher: Candidate) -> bool:
     return large or _fall(lower, higher) > LARGE_FALL
 
 
+def _adds_outliers(lower: Candidate, higher: Candidate) -> bool:
+    """Say whether all the components that a rank adds are outliers."""
+    return higher.rank - len(higher.outliers) <= lower.rank - len(lower.outliers)
+
+
+def _outliers(candidate: Candidate) -> str:
+    found = candidate.outliers.items()
+    return listing(f"component {number} describes only {where}" for number, where in found)
+
+
 @dataclass(frozen=True)
 class _Advice:
     candidates: Sequence[Candidate]
@@ -51,10 +66,25 @@ class _Advice:
     def above_noise(self, lower: Candidate, higher: Candidate) -> bool:
         return over_noise([c for c in self.candidates if lower.rank <= c.rank <= higher.rank]) > 1
 
+    def is_evident(self, lower: Candidate, higher: Candidate) -> bool:
+        """Say whether all the data shows a gain so clearly that held-out entries have no say.
+
+        Their loss may lie mostly in one large sample. But noise cannot take most of a loss, and
+        where the gains drop at once to those of white noise, the ones before are not noise.
+        """
+        if over_white_noise(lower, higher) > HUGE and _fall(lower, higher) > math.log(STEEP):
+            return self.above_noise(lower, higher)
+        steps = itertools.pairwise([lower, higher, *self.above(higher)])
+        gains = list(itertools.starmap(over_white_noise, steps))
+        count = sum(1 for _ in itertools.takewhile(lambda gain: gain > STANDS_OUT, gains))
+        return 0 < count < len(gains) and gains[count] <= 1
+
     def margin(self, lower: Candidate, higher: Candidate) -> float:
         """Return the standard errors by which a rank clears the bar for beating a lower one."""
         if lower.score.error <= EXACT:
             return -math.inf
+        if self.is_evident(lower, higher):
+            return math.inf
         if not self.above_noise(lower, higher):
             return standard_errors(lower, higher, sharpened=False) - BAR_NOISE
         clear = stands_out(lower, higher, self.above(higher))
@@ -80,12 +110,15 @@ class _Advice:
         """Return the ranks that each beat the last, and the next that would but for a doubt."""
         sound = [c for c in self.candidates if not c.degeneracy]
         steps, passed = [(sound or self.candidates)[0]], None
-        for candidate in self.above(steps[0]):
-            if self.margin(steps[-1], candidate) <= 0:
+        last = steps[0]
+        for candidate in self.above(last):
+            if _adds_outliers(last, candidate):
+                last = candidate  # a higher rank must gain more than those do
+            if last is candidate or self.margin(last, candidate) <= 0:
                 continue
-            excused = not candidate.degeneracy and _far_beats(steps[-1], candidate)
+            excused = not candidate.degeneracy and _far_beats(last, candidate)
             if excused or not self.doubt(candidate):
-                steps, passed = [*steps, candidate], None
+                steps, passed, last = [*steps, candidate], None, candidate
             else:
                 passed = passed or candidate
         return steps, passed
@@ -111,6 +144,11 @@ class _Advice:
             return best, None, f"Rank {passed.rank} predicts better still, but {self.doubt(passed)}"
         if passed:
             return best, passed, f"it predicts somewhat better still, but {self.doubt(passed)}"
+        if added := [c for c in self.above(best) if _adds_outliers(best, c)]:
+            remark = (
+                f"Rank {added[-1].rank} only adds outliers, which are better masked or left out"
+            )
+            return best, None, f"{remark}: {_outliers(added[-1])}"
         if len(steps) > 1 and self._barely_beats(steps[-2], best):
             return best, steps[-2], "the held-out entries barely tell the two apart"
         for other in self.above(best)[:1]:
@@ -124,9 +162,8 @@ class _Advice:
         return best, None, ""
 
     def _barely_beats(self, lower: Candidate, higher: Candidate) -> bool:
-        return (
-            min(self.margin(lower, higher), standard_errors(lower, higher, sharpened=True)) < CLOSE
-        )
+        least = min(self.margin(lower, higher), standard_errors(lower, higher, sharpened=True))
+        return least < CLOSE and not self.is_evident(lower, higher)
 
     def reason(self, best: Candidate, other: Candidate | None, remark: str) -> str:
         candidates = self.candidates
@@ -140,7 +177,7 @@ class _Advice:
             claim = "is the lowest tried"
         elif all(candidate.degeneracy for candidate in lower):
             claim = "is the lowest whose components do not cancel each other"
-        elif other in lower:
+        elif other in lower or min(c.score.loss for c in lower) < best.score.loss:
             claim = "fits better than lower ranks"
         else:
             claim = "predicts better than lower ranks"
@@ -151,6 +188,8 @@ class _Advice:
             text += f". Rank {other.rank} is defensible too: {remark}" if other else f". {remark}"
         if lower and not self.above(best):
             text += f". Rank {best.rank} is the highest tried, so a higher one may be better"
+        if best.outliers:
+            text += f". It has outliers, which are better masked or left out: {_outliers(best)}"
         if best.degeneracy:
             return (
                 f"{text}. No model tried can be recommended, as each has components that cancel "

@@ -19,6 +19,8 @@ STEEP = 4.0  # a held-out loss this many times lower need only be lower at most 
 STANDS_OUT = 1.5  # times what the higher ranks gain for each component
 HUGE = 20.0  # a gain this many times that of white noise is no accident of the noise's size,
 SPREAD_IF_HUGE = 0.25  # so it need only be spread over this share of the usual number of entries
+ONE_SLICE = 0.9  # a component may be an outlier if one slice has this share of its squares,
+FEWEST_SLICES = 5  # in a mode that has at least so many
 
 
 class Overall(NamedTuple):
@@ -77,6 +79,25 @@ class Candidate:
         units = unit_columns(self.model._comparable())[1]
         return bool(cosines(units, units).real.min() < OPPOSED)
 
+    @functools.cached_property
+    def outliers(self) -> dict[int, str]:
+        """The components that are no more than noise outside one slice, each with its slices."""
+        noise, found = self.error**2 / self.overall.entries * noise_bound(self.shape), {}
+        for own in self.model._loadings() if self.model._has_components else ():
+            if len(own.columns) < FEWEST_SLICES or own.slices:
+                continue
+            squares = abs(unit_columns([own.columns])[1][0]) ** 2
+            top, sizes = squares.max(0), np.sum(list(own.shares.values()), 0)
+            lone = (top > ONE_SLICE) & (sizes * (1 - top) < noise) & (sizes > noise)
+            for number, row in zip(np.flatnonzero(lone), squares.argmax(0)[lone], strict=True):
+                where = (
+                    f"index {row} of {own.name}"
+                    if own.labels is None
+                    else f"{own.name} {own.labels[row]}"
+                )
+                found.setdefault(int(number), []).append(where)
+        return {number: " at ".join(places) for number, places in found.items()}
+
     def row(self) -> dict[str, Any]:
         return {
             "rank": self.rank,
@@ -117,27 +138,38 @@ def _gain(lower: Candidate, higher: Candidate) -> float:
     return (lower.overall.loss - higher.overall.loss) / (higher.rank - lower.rank)
 
 
+def noise_bound(shape: Sequence[int]) -> float:
+    """Return about the most squares that a rank-1 term takes of white noise of variance 1."""
+    return sum(math.sqrt(length) for length in shape) ** 2
+
+
+def _bound(lower: Candidate, higher: Candidate) -> float:
+    return noise_bound(lower.shape) + (higher.others - lower.others) / (higher.rank - lower.rank)
+
+
+def over_white_noise(lower: Candidate, higher: Candidate) -> float:
+    """Return the gain on all the data over what noise would give, if its size is the same all over.
+
+    The variance is then twice the loss for each degree of freedom.
+    """
+    gain, shape, loss = max(_gain(lower, higher), 0), lower.shape, abs(higher.overall.loss)
+    free = max(higher.overall.entries - higher.rank * (sum(shape) - len(shape) + 1), 0)
+    return gain / loss * free / _bound(lower, higher) if loss else gain and math.inf
+
+
 def over_noise(steps: Sequence[Candidate]) -> float:
     """Return the gain on all the data from the first rank to the last, over what noise would give.
 
-    The best rank-1 term of white noise of variance 1 has a norm of about ``Σ √length`` at most.
-    The variance is the larger of two estimates: twice the loss for each degree of freedom, and one
-    from the spread of the gain itself, which is large if it comes from a few noisy entries.
+    The variance is the larger of two estimates: that of `over_white_noise`, and one from the spread
+    of the gain itself, which is large if it comes from a few noisy entries.
     """
-    lower, higher, shape = steps[0], steps[-1], steps[0].shape
-    gain, bound = _gain(lower, higher), sum(math.sqrt(length) for length in shape) ** 2
-    if not gain > 0:
+    lower, higher = steps[0], steps[-1]
+    if not (gain := _gain(lower, higher)) > 0:
         return 0.0
-    bound += (higher.others - lower.others) / (higher.rank - lower.rank)
-    free = max(higher.overall.entries - higher.rank * (sum(shape) - len(shape) + 1), 0)
-    white = gain / abs(higher.overall.loss) * free / bound if higher.overall.loss else math.inf
+    white = over_white_noise(lower, higher)
     spread = math.hypot(*(step.overall.spread for step in steps[1:]))
-    local = (
-        4 * (higher.rank - lower.rank) * (gain / spread) ** 2 / bound
-        if 0 < spread < math.inf
-        else 0.0
-    )
-    return min(white, local / SPREAD_IF_HUGE if white > HUGE else local)
+    local = 4 * (higher.rank - lower.rank) * (gain / spread) ** 2 if 0 < spread < math.inf else 0.0
+    return min(white, local / _bound(lower, higher) / (SPREAD_IF_HUGE if white > HUGE else 1))
 
 
 def stands_out(lower: Candidate, higher: Candidate, rest: Sequence[Candidate]) -> bool:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoadmm._support.extras import require
-from aoadmm.analysis.validation.slices import model_by_row
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, at_least, real_dtype_name, to_numpy
 from aoadmm.backend.sharding import beside, entries_at
 from aoadmm.backend.sparse_formats import Listing
+from aoadmm.fitting.misfit import model_by_row
 from aoadmm.inputs import chunked, sparse, stores
 from aoadmm.losses import LeastSquares, Loss
 from aoadmm.results.base import Result

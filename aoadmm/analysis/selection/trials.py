@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from aoadmm.analysis.comparison import agreement
 from aoadmm.analysis.selection.choice import EXACT, recommend
 from aoadmm.analysis.selection.evidence import Candidate, Overall
 from aoadmm.analysis.selection.result import Recommendation
@@ -19,6 +18,7 @@ from aoadmm.fitting.ladder import Ladder, Outcome
 from aoadmm.fitting.ranks import Finished, Start
 from aoadmm.inputs.observed import computing_on
 from aoadmm.losses import Loss
+from aoadmm.results.matching import agreement
 from aoadmm.results.report import Report
 from aoadmm.solver import tuning
 from aoadmm.tensors.base import Entries
@@ -121,7 +121,7 @@ class Trials:
         gaps = [rival.objective - best.objective for rival in rivals]
         near = tuning.SAME_MINIMUM * abs(best.objective)
         gaps = [
-            0 if a >= SAME_COMPONENTS and gap <= near else gap
+            0 if a >= SAME_COMPONENTS and gap <= near else max(gap, near / 2)
             for a, gap in zip(agreed, gaps, strict=True)
         ]
         model = end.model([end.start.objective + gap for gap in (0, *gaps)])

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from aoadmm._support.caller import warn_caller
-from aoadmm.analysis.validation import slices
 from aoadmm.backend.arrays import eps
+from aoadmm.fitting.misfit import Misfit, misfit_by_slice
 from aoadmm.fitting.new_slices import present
 from aoadmm.inputs.data import backend_of, check_domain
 from aoadmm.inputs.labels import Labelled, aligned, shape_of, unwrap
@@ -45,7 +45,7 @@ def warn_of_other_data(model: Any, error: float) -> None:
         )
 
 
-def relative_error(misfit: slices.Misfit, squares: float) -> float:
+def relative_error(misfit: Misfit, squares: float) -> float:
     if not 0 < squares < np.inf:
         raise ValueError("the data is all zeros, or too large or small to square; rescale it")
     return float(np.sqrt(misfit.squares.sum() / squares))
@@ -63,7 +63,7 @@ def stated(model: Any, given: Mapping[str, Any]) -> tuple[Any, Any, Loss]:
 
 def fitted_array(
     model: Any, data: Any, axis: int, given: Mapping[str, Any], unlisted: str | None = None
-) -> tuple[Reading, slices.Misfit]:
+) -> tuple[Reading, Misfit]:
     """Read one array. A bare one may be raw or prepared, and the model's error tells which."""
     unique = len(set(model.mode_names or ())) == len(model.shape)
     names, told = model.mode_names if unique else None, model._unlisted_in(unwrap(data), unlisted)
@@ -77,7 +77,7 @@ def fitted_array(
         source = Labelled(_in_double(source.tensor), source.mode_names, source.labels)
         with computing_on(backend_of(source.tensor)):
             own = Reading.of(source, *hiding, told, LeastSquares())
-            misfit = slices.misfit_by_slice(model, own.data.tensor, axis)
+            misfit = misfit_by_slice(model, own.data.tensor, axis)
         attempts.append((own, misfit, relative_error(misfit, own.data.summary.squares)))
         if _is_as_reported(model, attempts[-1][2]):
             attempts.reverse()
@@ -92,7 +92,7 @@ def fitted_array(
 @functools.singledispatch
 def fitted_data(
     model: Result, data: Any, mode: int, given: Mapping[str, Any]
-) -> tuple[Observed, dict[str, slices.Misfit]]:
+) -> tuple[Observed, dict[str, Misfit]]:
     """Return the data, and the misfit of a mode's slices in each array that has the mode.
 
     ``given`` has any mask, entry weights and loss in place of the model's own. A kind of model

@@ -14,9 +14,12 @@ from aoadmm.inputs.observed import Observed
 from aoadmm.prox._base import Separable
 from aoadmm.prox._user import as_constraint
 from aoadmm.results.base import Result
+from aoadmm.results.stability import least_cosines, ties
 
 # A refit differs little from the model, so an early stop would understate the difference.
 TOL = 1e-7
+# So many random starts try to fit all the data as well as the model does, in another way.
+OTHER_STARTS = 4
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,21 @@ class Refits:
     def half(self, mode: int, kept: np.ndarray, number: int) -> Factors:
         sweeps = family_of(self.model).n_iter_max
         return self.fit({mode: kept}, self.model._record.fixed_modes, number, n_iter_max=sweeps)
+
+    def stability(self) -> np.ndarray:
+        """Fit all the data again, and compare the model with the random starts that fit as well.
+
+        Halves can agree on a model that is not unique, as the search leads both to the same one.
+        """
+        model, start = self.model, Given(self.model._as_fitted())
+        rng = np.random.default_rng([self.seed, 6])
+        options = {"n_init": 1 + OTHER_STARTS, "random_state": rng, **self.terms}
+        fits = refit(family_of(model), self.observed, model.rank, init=start, **options).starts
+        cosines = [least_cosines(model, [fit], spans=True) for fit in fits]
+        if not fits:
+            return least_cosines(model, [])
+        own = fits[int(np.argmax([each.sum() for each in cosines]))]
+        return least_cosines(model, [fit for fit in fits if ties(own, fit)], spans=True)
 
     def by_rows(self, mode: int) -> bool:
         """Say whether no constraint ties a mode's rows together, or tells them apart."""

@@ -9,8 +9,8 @@ import itertools
 
 import numpy as np
 
-from aoadmm.analysis.comparison import aligned_to
 from aoadmm.backend.arrays import abs2
+from aoadmm.results.matching import aligned_to
 
 SPLITS, CANDIDATES = 3, 200
 # A split is fair if it tells components apart at least this share as well as the best one does.

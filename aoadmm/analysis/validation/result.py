@@ -9,8 +9,12 @@ import numpy as np
 from aoadmm._support.words import counted, listing
 from aoadmm.analysis.validation import slices
 from aoadmm.fitting.family import family_of
+from aoadmm.fitting.misfit import Misfit
 from aoadmm.inputs.labels import labels_of
+from aoadmm.prox import Fixed
+from aoadmm.prox._pool import known_of
 from aoadmm.results.description import mode_name
+from aoadmm.results.stability import ambiguity, unstable
 
 PASS_MARK = 0.95
 # With fewer slices than this, each half is too small for a pass or a failure to say much.
@@ -23,8 +27,18 @@ def shared_modes(model: Any, resampled: Sequence[int]) -> list[int]:
     return [m for m in range(len(model.factors)) if m not in (*resampled, *owned)]
 
 
+def held_modes(model: Any) -> list[int]:
+    """Return the modes that were fixed, or whose constraints know all their entries."""
+
+    def known(mode: int) -> bool:
+        terms = [x for x in model._record.constraints[mode] if isinstance(x, Fixed)]
+        return bool(terms and np.all(known_of(terms, model._stacked()[mode].shape)[0]))
+
+    return [m for m in range(len(model.factors)) if m in model._record.fixed_modes or known(m)]
+
+
 def only_fixed_modes(model: Any, mode: int) -> bool:
-    return set(shared_modes(model, [mode])) <= set(model._record.fixed_modes)
+    return set(shared_modes(model, [mode])) <= set(held_modes(model))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +69,9 @@ class Validation:
     standard_errors : tuple of arrays
         For each mode, the jackknife's standard errors of that factor of ``model.normalized()``.
         They are widened by Student's t for the number of refits, so that two of them cover about
-        95%. They are lower bounds if the model has not `passed`.
+        95%. They are lower bounds if the model has not `passed`, and 0 for what was fixed.
+    stability : array, shape (rank,)
+        As in a `Report`, over the fit's own starts and further ones on all the data.
 
     Examples
     --------
@@ -77,6 +93,7 @@ class Validation:
     outliers: np.ndarray
     reasons: tuple[str, ...]
     standard_errors: tuple[np.ndarray, ...]
+    stability: np.ndarray | None = None
 
     @classmethod
     def _of(
@@ -84,10 +101,11 @@ class Validation:
         model: Any,
         mode: int,
         scores: np.ndarray,
-        misfits: Mapping[str, slices.Misfit],
+        misfits: Mapping[str, Misfit],
         congruence: np.ndarray,
         halves: Any,
         errors: Any,
+        stability: np.ndarray,
     ) -> "Validation":
         """Find the outliers. Residuals are judged array by array, as each has its own noise."""
         leverage = slices.leverage_of(scores)
@@ -99,12 +117,14 @@ class Validation:
         outliers = np.flatnonzero(np.any(list(flags.values()), axis=0))
         reasons = tuple(" and ".join(why for why, own in flags.items() if own[i]) for i in outliers)
         squares = np.sum([own.squares for own in misfits.values()], axis=0)
-        return cls(model, mode, congruence, halves, leverage, squares, outliers, reasons, errors)
+        of_slices = leverage, squares, outliers, reasons
+        return cls(model, mode, congruence, halves, *of_slices, errors, stability)
 
     @property
     def passed(self) -> bool:
-        """Whether every component passes split-half analysis, and none is a copy of another."""
-        return bool((self.split_half >= PASS_MARK).all()) and not len(self._copies)
+        """Whether every component passes split-half analysis, is unique, and is not a copy."""
+        doubtful = len(self._copies) + len(unstable(self.stability))
+        return bool((self.split_half >= PASS_MARK).all()) and not doubtful
 
     @property
     def _copies(self) -> np.ndarray:
@@ -150,6 +170,8 @@ class Validation:
                 "The model passes split-half analysis: independent halves of the data give the "
                 f"same components ({figures})."
             )
+        elif not (len(failing) or len(self._copies)):
+            text = f"Independent halves of the data agree ({figures}), but that proves little."
         elif not len(failing):
             text = (
                 "The model fails split-half analysis: the halves do not tell "
@@ -163,6 +185,11 @@ class Validation:
                 f"component{'s' * (len(failing) > 1)} {listing(failing)} ({figures}). {advice} a "
                 "lower rank or more constraints."
             )
+        if doubt := ambiguity(self.model, self.stability):
+            text += f" T{doubt[1:]}."
+        if (held := held_modes(self.model)) and not only_fixed_modes(self.model, self.mode):
+            fixed = " and ".join(mode_name(self.model, mode) for mode in held)
+            text += f" Nothing is checked of {fixed}, whose values were fixed."
         if (count := len(self.leverage)) < FEW_SLICES:
             where = mode_name(self.model, self.mode)
             text += f" With only {count} slices of {where}, this is weak evidence."

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from aoadmm.analysis.comparison import unit_columns_of
 from aoadmm.analysis.validation.data import fitted_data
 from aoadmm.analysis.validation.refits import Refits, refits_of
 from aoadmm.analysis.validation.resampling import (
@@ -26,6 +25,7 @@ from aoadmm.inputs.labels import describe_mode
 from aoadmm.inputs.observed import computing_on
 from aoadmm.results.base import Result, why_not
 from aoadmm.results.diagnosis import undiagnosed
+from aoadmm.results.matching import unit_columns_of
 
 FEWEST_SLICES = 4
 
@@ -105,7 +105,8 @@ def validate(
     """Check a model by split-half analysis, its slices' leverage and residuals, and the jackknife.
 
     The refits have the model's own constraints, loss, mask, weights and fixed modes. Halves are
-    fitted from random starts, and the jackknife's refits from the model.
+    fitted from random starts, and the jackknife's refits from the model. Random starts on all the
+    data show whether other components fit equally well.
 
     Parameters
     ----------
@@ -165,9 +166,14 @@ def validate(
         fits = refits.afresh(number, splits.reshape(-1, splits.shape[2]))
         congruence, pairs = in_pairs(fits, units, shared, model._has_components)
         errors = _standard_errors(refits, number, congruence.min() >= PASS_MARK)
+        stability = refits.stability()
+    if model._has_components and model.report.stability is not None:
+        stability = np.minimum(stability, model.report.stability)
     if only_fixed_modes(model, number):
         congruence = 0 * congruence
     halves = tuple(
         tuple([f * x for f, x in zip(own, used, strict=True)] for own in p) for p in pairs
     )
-    return Validation._of(model, number, scores, misfits, congruence, halves, tuple(errors))
+    return Validation._of(
+        model, number, scores, misfits, congruence, halves, tuple(errors), stability
+    )

@@ -124,8 +124,14 @@ def _squares(values: np.ndarray) -> float:
     return float(np.vdot(values, values))
 
 
-def _refined(
-    core: np.ndarray, factors: Matrices, outside: float, steps: int
+def affordable_steps(shape: Sequence[int], rank: int) -> int:
+    unknowns = rank * sum(shape)
+    cost = unknowns**3 + 100 * unknowns**2 + 20 * math.prod(shape) * rank
+    return int(min(tuning.NEWTON_STEPS, tuning.NEWTON_COST // cost))
+
+
+def refined(
+    core: np.ndarray, factors: Matrices, outside: float, steps: int, tol: float
 ) -> tuple[float, Matrices, bool]:
     """Take damped Gauss-Newton steps. Return the misfit, the factors and whether they settled."""
     from scipy.linalg.lapack import dposv
@@ -147,7 +153,7 @@ def _refined(
             damping *= 6
         gain, squares = squares - reached, reached
         factors, damping = _balanced(trial), max(damping / 48, 1e-13)
-        if gain < tuning.NEWTON_TOL * (squares + outside) or squares < 1e-28:
+        if gain < tol * (squares + outside) or squares < 1e-28:
             return squares, factors, True
     return squares, factors, False
 
@@ -208,16 +214,15 @@ def _best_of_tries(
     """
     white = beyond.variance <= tuning.WHITE * variance + 1e-15
     clear = beyond.share <= tuning.NEARLY_HOLDS
-    noise, unknowns = _noise_in_core(core, rank, variance), rank * sum(core.shape)
-    cost = unknowns**3 + 100 * unknowns**2 + 20 * core.size * rank
-    steps, found = int(min(tuning.NEWTON_STEPS, tuning.NEWTON_COST // cost)), []
+    noise, found = _noise_in_core(core, rank, variance), []
+    steps = affordable_steps(core.shape, rank)
     steps = steps if white else steps * tuning.DOUBTFUL_STEPS // tuning.NEWTON_STEPS
     for number in range(search_tuning.FINALISTS if steps else 1):
         start = _by_eigenvectors(core, rank, rng if number else None)
         if start is None and (steps < tuning.NEWTON_STEPS or outside == 0 < number):
             break
         start = start or [rng.standard_normal((n, rank)) / math.sqrt(n * rank) for n in core.shape]
-        misfit, factors, settled = _refined(core, start, outside, steps)
+        misfit, factors, settled = refined(core, start, outside, steps, tuning.NEWTON_TOL)
         if math.isfinite(misfit):
             found.append((misfit, factors))
         least, factors = min(found, key=lambda pair: pair[0], default=(math.inf, factors))

@@ -7,6 +7,7 @@ from aoadmm.fitting.family import Family, register
 from aoadmm.fitting.setup import Setup
 from aoadmm.inputs.observed import Observed
 from aoadmm.models.cp.consistency import core_consistency
+from aoadmm.models.cp.degeneracy import degeneracy_ahead
 from aoadmm.models.cp.model import CP
 from aoadmm.models.cp.result import Factorization
 from aoadmm.models.cp.space import CPSpace
@@ -27,6 +28,9 @@ class CPFamily(Family):
 
     def identity(self, setup: Setup) -> dict[str, Any]:
         return {}
+
+    def outlook(self, setup: Setup, model: Any) -> list[str]:
+        return degeneracy_ahead(setup.problem, model)
 
     def consistency(self, observed: Observed, model: Any) -> float:
         return core_consistency(observed.first.data.tensor, model)

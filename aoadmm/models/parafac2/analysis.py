@@ -7,7 +7,7 @@ import numpy as np
 
 from aoadmm.analysis.residuals import Profile, Residuals, residuals_of
 from aoadmm.analysis.validation.data import fitted_data, relative_error, stated, warn_of_other_data
-from aoadmm.analysis.validation.slices import Misfit
+from aoadmm.fitting.misfit import Misfit, relative_errors, slice_errors
 from aoadmm.inputs.labels import common_labels, labels_of
 from aoadmm.inputs.observed import Observed
 from aoadmm.models.parafac2.observed import fitted_slices
@@ -49,3 +49,10 @@ def _(
         name = mode_name(model, mode) + ", by position" * (mode == 1 and labels[1] is None)
         profiles.append(Profile(name, labels[mode], rms))
     return {"": Residuals(profiles, entries)}
+
+
+@slice_errors.register
+def _(model: Parafac2Factorization, data: Any, mode: int) -> dict[str, np.ndarray]:
+    stacked = data.stacked
+    squares = np.bincount(stacked.owners, (on_host(stacked.values) ** 2).sum(1))
+    return {"": relative_errors(stacked.misfit(model).squares, squares)}

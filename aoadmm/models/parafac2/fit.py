@@ -77,14 +77,14 @@ class AgreeingFit(Fit):
             if (deviation := self._deviation(run)) > AGREEMENT:
                 run.violation = max(run.violation, deviation)
 
-    def verdict(self, run: Run, interrupted: bool = False) -> Verdict:
+    def verdicts(self, runs: Sequence[Run], interrupted: bool = False) -> list[Verdict]:
         plan = self.loop.plan
         if plan.solver.inner_iterations:
-            return super().verdict(run, interrupted)
+            return super().verdicts(runs, interrupted)
         solver = replace(plan.solver, inner_iterations=tuning.JUDGING_STEPS)
         loop = replace(self.loop, plan=replace(plan, solver=solver))
         stages = [stage._replace(loop=loop) for stage in self.stages]
-        return replace(self, stages=stages).verdict(run, interrupted)
+        return replace(self, stages=stages).verdicts(runs, interrupted)
 
     def _why(self, run: Run, interrupted: bool, distance: float, gain: float) -> tuple[Status, str]:
         if not run.violation or (deviation := self._deviation(run)) <= AGREEMENT:

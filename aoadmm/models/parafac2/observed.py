@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from aoadmm.analysis.validation.slices import Misfit
 from aoadmm.backend import Array, name_of, using
 from aoadmm.backend.arrays import asarray, to_numpy
+from aoadmm.fitting.misfit import Misfit
 from aoadmm.inputs import matching
 from aoadmm.inputs.labels import Labelled, labels_of
 from aoadmm.inputs.observed import Observed, Reading, computing_on

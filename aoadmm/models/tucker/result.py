@@ -16,6 +16,7 @@ from aoadmm.prox import Constraint
 from aoadmm.results.base import RANKS_DIFFER, Result
 from aoadmm.results.components import Rescaling, on_host, unit_columns
 from aoadmm.results.loadings import Links, Loadings, mode_loadings
+from aoadmm.results.matching import aligned_to
 from aoadmm.results.predict import checked_indices
 from aoadmm.results.report import Report
 from aoadmm.results.saving.contents import Reader
@@ -117,6 +118,12 @@ class TuckerFactorization(Result, TuckerTensor):
     def core_constraints(self, terms: Sequence[Constraint]) -> None:
         self._record = replace(self._record, constraints=(*self.constraints, tuple(terms)))
 
+    def _aligned(self, units: list[np.ndarray], other: Result, spans: bool) -> list[np.ndarray]:
+        """Constraints single out columns, which are paired mode by mode. Else only spans count."""
+        held = [not spans and bool(terms or self.core_constraints) for terms in self.constraints]
+        each = zip(units, other._comparable(), held, strict=True)
+        return [aligned_to([unit], [own], [0], paired)[0] for unit, own, paired in each]
+
     def _blocks(self, mode: int = 0) -> list[np.ndarray]:
         return [*self._stacked(), on_host(self.core).reshape(1, -1)]
 
@@ -150,7 +157,9 @@ class TuckerFactorization(Result, TuckerTensor):
         record = replace(self._record, rescaling=before.then(before.order, scales))
         with self._backend():
             blocks = [asarray(block, self.core) for block in self._scaled(1 / scales)]
-        return self._of(blocks, self.report, record)
+        model = self._of(blocks, self.report, record)
+        model._others, model._tied = self._others, self._tied
+        return model
 
     def _in_shares(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return a core and unit columns, whose model has the explained share as its squares."""

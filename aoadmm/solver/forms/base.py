@@ -44,6 +44,8 @@ class Visit(NamedTuple):
         self, gram: Gram, damping: Array = None, splits: tuple[Constraint, ...] | None = None
     ) -> Subproblem:
         mode = self.mode if splits is None else replace(self.mode, splits=splits)
+        if mode.volumes:
+            gram = gram.plus(mode.volume_gram(self.start))
         return Subproblem(gram, mode, self.plan, self.control, self.duals.boosts, damping)
 
 

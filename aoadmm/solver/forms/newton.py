@@ -102,7 +102,8 @@ class Newton(Form):
         problem = visit.subproblem(gram, damping, splits)
         if not self._safe:
             if mode.by_rows or mode.regularisers or splits:
-                duals = _aligned(visit, problem, slope)
+                volume = 0 if not mode.volumes else start @ mode.volume_gram(start)
+                duals = _aligned(visit, problem, slope + volume)
             elif mode.convex and len(visit.plan.free) > 1:
                 steps *= tuning.TIED_STEPS
         bent = gram.times(start)

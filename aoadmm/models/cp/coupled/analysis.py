@@ -8,8 +8,8 @@ import numpy as np
 
 from aoadmm.analysis.residuals import Residuals, residuals_of
 from aoadmm.analysis.validation.data import fitted_array, fitted_data
-from aoadmm.analysis.validation.slices import Misfit
 from aoadmm.backend.arrays import to_numpy
+from aoadmm.fitting.misfit import Misfit
 from aoadmm.inputs import sparse
 from aoadmm.inputs.data import backend_of
 from aoadmm.inputs.labels import Labelled

@@ -245,8 +245,10 @@ class CoupledFactorization(Result):
             labels.append(own)
             constraints.append(terms)
         loss, error = self._measured()[block]
+        columns, stability = list(member.components or range(self.rank)), self.report.stability
+        last: Any = {"objective": [loss], "errors": [error], "times": self.report.times[-1:]}
         report = replace(
-            self.report, objective=[loss], errors=[error], times=self.report.times[-1:]
+            self.report, **last, stability=None if stability is None else stability[columns]
         )
         record = replace(
             member.record,
@@ -255,7 +257,6 @@ class CoupledFactorization(Result):
             labels=tuple(labels) if any(each is not None for each in labels) else None,
         )
         model = Factorization._of(factors, report, record)
-        columns = list(member.components or range(self.rank))
         scales = np.array([self._scales[mode][columns] for mode in member.modes])
         if (scales != 1).any():
             model._record = replace(record, rescaling=Rescaling(np.arange(len(columns)), scales))

@@ -44,13 +44,19 @@ class Match:
         )
 
 
-def match_of(a: Sequence[np.ndarray], b: Sequence[np.ndarray], modes: Sequence[int]) -> Match:
-    """Pair the columns of two lists of factors so that the sum of congruences is greatest."""
+def _assignment(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if len(set(best := scores.argmax(1))) == len(best):  # which spares a slow import
+        return np.arange(len(best)), best
     from scipy.optimize import linear_sum_assignment
 
+    return linear_sum_assignment(scores, maximize=True)
+
+
+def match_of(a: Sequence[np.ndarray], b: Sequence[np.ndarray], modes: Sequence[int]) -> Match:
+    """Pair the columns of two lists of factors so that the sum of congruences is greatest."""
     units = [unit_columns([factors[m] for m in modes])[1] for factors in (a, b)]
     cosines = np.minimum([abs(x.conj().T @ y) for x, y in zip(*units, strict=True)], 1)
-    own, partners = linear_sum_assignment(cosines.prod(0), maximize=True)
+    own, partners = _assignment(cosines.prod(0))
     permutation, by_mode = np.full(cosines.shape[1], -1), np.zeros(cosines.shape[:2])
     permutation[own], by_mode[:, own] = partners, cosines[:, own, partners]
     congruence = by_mode.prod(0)
