@@ -55,7 +55,7 @@ th,td{padding:2px 12px;text-align:right;border-bottom:1px solid var(--line)}
 """
 
 
-def _curve(caption: str, x: np.ndarray, y: Iterable[float], **axis: bool) -> tuple[str, str]:
+def _curve(caption: str, x: np.ndarray, y: Iterable[float], **axis: Any) -> tuple[str, str]:
     return caption, _charts.curve(x, np.array(y, float), caption, **axis)
 
 

@@ -162,7 +162,7 @@ def score(args: Namespace, output: Output | None, warned: list[str]) -> int:
     for message in scored.doubts(model, names):
         warn_caller(message)
     for name, found in errors.items():
-        columns[f"relative_error_{name}" if name else "relative_error"] = found
+        columns[f"relative_error_{name}" if name else "relative_error"] = found.relative
     _deliver(args, output, mode_name(model, mode), names, columns, warned)
     return 0
 

@@ -60,7 +60,7 @@ def facts(job: Job, model: Any) -> dict[str, str]:
         found["Starts"] = f"{report.n_best} of {report.n_starts} reached this solution"
     if doubt := ambiguity(model, report.stability):
         found["Uniqueness"] = in_flags(doubt)
-    elif report.stability is not None:
+    elif model._tied:
         found["Uniqueness"] = (
             f"equally good starts agree, to a cosine of {report.stability.min():.4f}"
         )

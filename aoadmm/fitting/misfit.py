@@ -80,17 +80,35 @@ def _squares(block: Entries, mode: int) -> tuple[Array]:
     return (block.row_sums(abs2(block.values), mode),)
 
 
+class SliceErrors(NamedTuple):
+    """Sums of squares of some new slices. They are NaN for those that an array lacks."""
+
+    misfit: np.ndarray
+    squares: np.ndarray
+    usual: float
+    """Those of a slice of the model as it was fitted, on average."""
+
+    @property
+    def relative(self) -> np.ndarray:
+        """NaN for a slice of only zeros or gaps."""
+        return np.sqrt(self.misfit / np.where(self.squares > 0, self.squares, np.nan))
+
+    def exceeds(self, error: float) -> np.ndarray:
+        """Flag the slices with a larger relative error, unless they only are faint."""
+        return self.misfit > error**2 * np.maximum(self.squares, self.usual)
+
+
 @functools.singledispatch
-def slice_errors(model: Result, data: Observed, mode: int) -> dict[str, np.ndarray]:
-    """Return each slice's relative error in each array. It is NaN for only zeros or gaps."""
+def slice_errors(
+    fitted: Result, model: Result, data: Observed, mode: int
+) -> dict[str, SliceErrors]:
+    """Measure, in each array, the ``model`` of new slices that a ``fitted`` one has given."""
     found, parts = {}, model._parts()
     for name, own, axis in data.axes(mode):
-        squares = on_host(own.data.tensor.total(_squares, [], axis)[0])
-        misfit = misfit_by_slice(parts[name], own.data.tensor, axis).squares
-        found[name] = np.full(data.shape[mode], np.nan)
-        found[name][own.rows_of(axis)] = relative_errors(misfit, squares)
+        tensor, before = own.data.tensor, fitted._parts()[name]
+        sums = np.full((2, data.shape[mode]), np.nan)
+        sums[0, own.rows_of(axis)] = misfit_by_slice(parts[name], tensor, axis).squares
+        sums[1, own.rows_of(axis)] = on_host(tensor.total(_squares, [], axis)[0])
+        usual = model_by_row(before, tensor, before._blocks(axis), axis)[0].mean()
+        found[name] = SliceErrors(sums[0], sums[1], usual)
     return found
-
-
-def relative_errors(misfit: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    return np.sqrt(misfit / np.where(squares > 0, squares, np.nan))

@@ -17,13 +17,15 @@ from aoadmm.fitting.checkpoint.schema import Ledger
 from aoadmm.fitting.setup import Setup
 from aoadmm.results.diagnosis import is_diagnosing
 from aoadmm.results.report import Report
-from aoadmm.results.stability import EXACT, TIE, least_cosines, ties, unstable
+from aoadmm.results.stability import EXACT, least_cosines, ties, unstable
 from aoadmm.solver import tuning
 from aoadmm.solver.driver import Run
 from aoadmm.solver.fit import Fit, Verdict
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.status import Status
 
+# A start has reached the best one's solution if its columns agree, and its objective to this share.
+SAME_SOLUTION = 1e-3
 NOT_UNIQUE = "; the model is not unique, as other starts fit equally well with other components"
 _RUNNING = Verdict(Status.STOPPED, "still running")
 
@@ -180,7 +182,10 @@ class Runner:
         for state in best.rivals if self.make_model is None and is_diagnosing() else ():
             with using(name_of(state.end)):
                 objective, squares = fetch([state.best.objective, state.best.squares])[:, 0]
-            if objective <= least + TIE * abs(least) or self.error(abs(squares)) < EXACT:
+            if (
+                objective <= least + tuning.SAME_MINIMUM * abs(least)
+                or self.error(abs(squares)) < EXACT
+            ):
                 blocks = moved(state.best.blocks, self.setup.problem.like)
                 own = state._replace(best=state.best._replace(blocks=blocks))
                 yield self.model_of(Run(own, 0, 0, None, [objective], [abs(squares)], [0.0]))
@@ -191,14 +196,18 @@ class Runner:
         feasible = [each for each in others if each.report.status is not Status.INFEASIBLE]
         tied = [each for each in feasible if ties(model, each)]
         found = [least_cosines(model, [each]) for each in tied]
-        n_best = 1 + sum(not len(unstable(own)) for own in found)
+        same = (each for each, own in zip(tied, found, strict=True) if not len(unstable(own)))
+        n_best = 1 + sum(ties(model, each, SAME_SOLUTION) for each in same)
         tied += [each for each in self._runners_up(best) if ties(model, each)]
         found += [least_cosines(model, [each]) for each in tied[len(found) :]]
         model._others = tuple(
             sorted(others, key=lambda x: (x not in feasible, x.report.objective[-1]))
         )
-        model._tied, report = tuple(tied), model.report
         stability = np.min([least_cosines(model, []), *found], 0) if others or tied else None
+        model._tied, report = (
+            tuple(tied if others or len(unstable(stability)) else ()),
+            model.report,
+        )
         reason = report.reason + NOT_UNIQUE * bool(report.converged and len(unstable(stability)))
         model.report = replace(report, stability=stability, n_best=n_best, reason=reason)
 
@@ -211,7 +220,7 @@ class Runner:
         floor = 100 * loop.plan.eps * (loop.form.squares or 0)
         n_best, near = (
             max(1, sum(objective <= least + share * abs(least) + floor for objective in objectives))
-            for share in (TIE, tuning.SAME_MINIMUM)
+            for share in (SAME_SOLUTION, tuning.SAME_MINIMUM)
         )
         agreed = near + max(best.votes[0] - 1, 0)
         tried = len(objectives) + max(best.votes[1] - 1, 0)

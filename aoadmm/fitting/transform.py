@@ -13,7 +13,7 @@ from aoadmm.backend.arrays import asarray
 from aoadmm.backend.stacks import map_nests
 from aoadmm.fitting.entry import run, split_options
 from aoadmm.fitting.family import Given, NewData, family_of
-from aoadmm.fitting.misfit import slice_errors
+from aoadmm.fitting.misfit import SliceErrors, slice_errors
 from aoadmm.fitting.new_slices import present
 from aoadmm.fitting.options import fitting_on
 from aoadmm.fitting.setup import set_up
@@ -106,16 +106,18 @@ class Scores(NamedTuple):
     factors: list[Any]
     """That of each mode that belongs to the new slices."""
     labels: np.ndarray | None
-    errors: dict[str, np.ndarray]
-    """Each slice's relative error, in each array."""
+    errors: dict[str, SliceErrors]
+    """In each array."""
 
     def doubts(self, model: Result, names: Sequence[Any]) -> Iterator[str]:
         """Name the slices that the model fits far worse than it did its own data."""
         parts = model._parts()
         for block, errors in self.errors.items():
             usual = parts[block].report.errors[-1]
-            if len(poor := np.flatnonzero(errors > max(POOR_FIT * usual, TINY_ERROR))):
-                found = listing((f"{names[i]} ({errors[i]:.2g})" for i in poor), 5)
+            if len(poor := np.flatnonzero(errors.exceeds(max(POOR_FIT * usual, TINY_ERROR)))):
+                found = listing(
+                    (f"{names[i]} ({errors.relative[i]:.2g})" for i in poor.tolist()), 5
+                )
                 found += f" in block {block!r}" * bool(block)
                 yield (
                     f"the model describes {found} far worse than its own data (relative error "
@@ -173,4 +175,6 @@ def scores_of(
         for m, mode in free.items()
     ]
     with computing_on(observed.backend):
-        return Scores(factors, labels_of(observed, place), slice_errors(best, observed, place))
+        return Scores(
+            factors, labels_of(observed, place), slice_errors(model, best, observed, place)
+        )

@@ -60,7 +60,7 @@ def with_volumes(
         block = to_numpy(mode.project(full((1, *shapes[m]), 1e3, like)))
         return float((abs(block) ** 2).sum()) / shapes[m][0] or 1.0
 
-    def filled(m: int, term: MinVolume) -> MinVolume:
+    def filled(m: int, term: Any) -> MinVolume:
         strength = STRENGTH * spread * count / shapes[m][0]
         delta = variance / math.prod(row_squares(k) for k in range(len(shapes)) if k != m)
         return MinVolume(strength if term.strength is None else term.strength, term.delta or delta)

@@ -129,7 +129,8 @@ class Scale:
     def _side_by_side(self, number: int, count: int) -> np.ndarray:
         return self.places + 0.8 * ((number + 0.5) / count - 0.5)
 
-    def draw_spread(self, axes: Any, low: np.ndarray, high: np.ndarray, colours: list[Any]) -> None:
+    def draw_spread(self, axes: Any, bounds: list[np.ndarray], colours: list[Any]) -> None:
+        low, high = bounds
         for number, (*ends, colour) in enumerate(zip(low.T, high.T, colours, strict=True)):
             if self.bars:
                 axes.vlines(self._side_by_side(number, len(colours)), *ends, color="0.15", lw=1)
@@ -154,7 +155,7 @@ def draw_slices(axes: Any, loadings: Loadings, shown: list[int], colours: list[A
             style = "." if named else "-"
             drawn += axes.plot(scale.places, each.columns[:, number], style, color=colour, **look)
         if (bounds := each.bounds) is not None:
-            scale.draw_spread(axes, *(own[:, shown] for own in bounds), colours)
+            scale.draw_spread(axes, [own[:, shown] for own in bounds], colours)
     some = f"{len(slices)} of " * (len(slices) < len(loadings.slices))
     title = f"{plain(loadings.name)}, in {some}{counted(len(loadings.slices), 'slice')}"
     Scale(title, scales[0].places, None, False).mark(axes.xaxis)

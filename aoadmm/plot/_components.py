@@ -36,7 +36,7 @@ def _draw(panel: Any, loadings: Loadings, shown: list[int]) -> list[Any]:
     else:
         drawn = (scale := Scale.of(loadings)).draw(panel, columns, colours)
         if (bounds := loadings.bounds) is not None:
-            scale.draw_spread(panel, *(each[:, shown] for each in bounds), colours)
+            scale.draw_spread(panel, [each[:, shown] for each in bounds], colours)
     if columns.min(initial=0) < 0:
         panel.axhline(0, color="0.7", lw=0.6, zorder=0)
     return drawn

@@ -7,9 +7,10 @@ from typing import Any
 import tensorly as tl
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import at_least
+from aoadmm.backend.arrays import at_least, eps
 from aoadmm.backend.control import repeat
 from aoadmm.backend.linalg import adjoint, log_determinant, plus_diagonal, spectrum
+from aoadmm.backend.tracing import detached, real_beside, uncompiled, with_slope
 from aoadmm.prox._base import Constraint, register
 from aoadmm.prox._builtin import Penalty
 from aoadmm.prox._kinds import Kind
@@ -18,6 +19,20 @@ from aoadmm.prox._kinds import Kind
 DELTA = 1e-6
 # Of a monotone iteration to a root. It is slow only at one that is not the prox's minimum.
 ROUNDS = 100
+
+
+@uncompiled
+def _shares(squares: Array, pull: Array, delta: Array) -> Array:
+    """Return what the prox multiplies each singular value by: the better of two local minima."""
+
+    def shrunk(share: Array) -> Array:
+        return 1 / (1 + pull / (share * share * squares + delta))
+
+    def cost(share: Array) -> Array:
+        return squares * (1 - share) ** 2 + pull * tl.log(share * share * squares + delta)
+
+    most, least = (repeat(ROUNDS, shrunk, 0 * squares + end) for end in (1, 0))
+    return tl.where(cost(most) <= cost(least), most, least)
 
 
 @register("min_volume")
@@ -76,18 +91,23 @@ class MinVolume(Penalty, kind=Kind.MIN_VOLUME):
 
     def prox(self, x: Array, step: Array) -> Array:
         """Shrink each singular value. A fit adds a majoriser to the Gram instead."""
-        squares, vectors = spectrum(adjoint(x) @ x)
-        squares, pull, delta = at_least(squares, 0), self._times(step), self._delta
+        gram, pull = adjoint(x) @ x, real_beside(self._times(step), x)
+        squares, vectors = spectrum(detached(gram))
+        squares, held = at_least(squares, 0), detached(pull)
+        shares = _shares(squares, held, real_beside(self._delta, x))
 
-        def shrunk(share: Array) -> Array:
-            return 1 / (1 + pull / (share * share * squares + delta))
+        def derivative() -> Array:
+            """That of the eigenvectors is infinite where values tie, so the product's is taken."""
+            sizes = shares * shares * squares + self._delta
+            bend = 1 + held * (2 * self._delta - sizes) / sizes / sizes
+            slopes, gaps = held * shares**3 / sizes / sizes / bend, squares - squares[:, None]
+            tied = abs(gaps) <= eps(x) ** 0.5 * (squares + self._delta)
+            secants = tl.where(tied, slopes, (shares - shares[:, None]) / tl.where(tied, 1, gaps))
+            change = secants * (adjoint(vectors) @ (gram - detached(gram)) @ vectors)
+            own = shares - (pull - held) * shares / sizes / bend
+            return x @ (vectors * own + vectors @ change) @ adjoint(vectors)
 
-        def cost(share: Array) -> Array:
-            return squares * (1 - share) ** 2 + pull * tl.log(share * share * squares + delta)
-
-        most, least = (repeat(ROUNDS, shrunk, 0 * squares + end) for end in (1, 0))
-        shares = tl.where(cost(most) <= cost(least), most, least)
-        return x @ (vectors * shares) @ adjoint(vectors)
+        return with_slope(detached(x) @ (vectors * shares) @ adjoint(vectors), derivative, x, pull)
 
 
 @dataclass(frozen=True, eq=False)

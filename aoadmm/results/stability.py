@@ -8,21 +8,23 @@ import numpy as np
 
 from aoadmm._support.words import listing
 from aoadmm.results.matching import unit_columns_of
+from aoadmm.solver.tuning import SAME_MINIMUM
 
-# Starts tie if their objectives are within this share. So do any two with a lower relative error
-# than `EXACT`, whose objectives may differ by large factors that mean nothing.
-TIE, EXACT = 1e-3, 1e-4
+# Starts tie if their objectives are within `SAME_MINIMUM`: along a valley that is flat without the
+# noise, they differ by tenths of a percent. So do any two with a lower relative error than this,
+# whose objectives may differ by large factors that mean nothing.
+EXACT = 1e-4
 # Columns that are within 5 degrees are the same.
 SAME_DIRECTION = math.cos(math.radians(5))
 
 
-def ties(model: Any, other: Any) -> bool:
+def ties(model: Any, other: Any, share: float = SAME_MINIMUM) -> bool:
     """Say whether two fits of one problem are equally good."""
     ours, theirs = model.report, other.report
     unpenalised = not any(map(_has_penalty, model._record.constraints))
     if unpenalised and max(ours.errors[-1], theirs.errors[-1]) < EXACT:
         return True
-    return abs(theirs.objective[-1] - ours.objective[-1]) <= TIE * abs(ours.objective[-1])
+    return abs(theirs.objective[-1] - ours.objective[-1]) <= share * abs(ours.objective[-1])
 
 
 def _has_penalty(terms: Sequence[Any]) -> bool:

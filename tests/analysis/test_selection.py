@@ -11,11 +11,11 @@ import xarray as xr
 
 import aoadmm
 from aoadmm import losses, prox
-from aoadmm.results.matching import agreement
 from aoadmm.analysis.selection.holdout import hold_out
 from aoadmm.inputs.data import read_data
 from aoadmm.inputs.labels import Labelled
 from aoadmm.models.cp.consistency import core_consistency
+from aoadmm.results.matching import agreement
 from tests.problems import build, planted
 from tests.results.test_model import model_of
 
@@ -270,3 +270,23 @@ def test_the_result_is_labelled_repeatable_and_shows_its_progress(capsys):
 def test_wrong_arguments_are_named(ranks, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         select(np.ones((3, 3)), ranks, **options)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_one_huge_sample_does_not_decide_the_rank_of_counts(seed):
+    rng = np.random.default_rng(seed)
+    signatures, exposures = rng.dirichlet([0.3] * 60, 4), rng.lognormal(6, 1, (18, 4))
+    exposures[5, :2] = 50_000, 20_000
+    assert select(rng.poisson(exposures @ signatures) * 1.0, range(2, 7), loss="kl").best == 4
+
+
+# A large one takes a true component's place, so that rank 2 would not hold both.
+@pytest.mark.parametrize(("size", "best"), [(0.2, 2), (1.0, 3)])
+def test_a_component_that_is_one_line_of_one_sample_is_named_as_an_outlier(size, best):
+    rng = np.random.default_rng(0)
+    tensor = build([rng.random((n, 2)) for n in (12, 20, 15)]) + 0.005 * rng.normal(
+        size=(12, 20, 15)
+    )
+    tensor[7, 4] += size * (1 + rng.random(15))
+    found = select(tensor, range(1, 5), constraints="non_negative")
+    assert found.best == best and "only index 7 of mode 0 at index 4 of mode 1" in found.reason

@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 import aoadmm
 from aoadmm._support import progress
 from aoadmm.cli import _commands
+from benchmarks.bench_uniqueness import angle, noisy, shares, spectra
 
 
 def contents(folder):
@@ -152,3 +153,27 @@ def test_progress_in_a_log_is_a_few_plain_lines(run, monkeypatch):
     log = run("fit x.npy -r 2 --tol 0 --max-iter 100 --no-save").err
     lines = [line for line in log.split("\n") if line.startswith("fitting: sweep ")]
     assert "\r" not in log and 3 <= len(lines) <= 7 and "100/100, error" in lines[-1]
+
+
+def test_references_are_matched_by_label_and_named_in_the_report(run):
+    rng, rows = np.random.default_rng(0), [f"c{n}" for n in range(8)]
+    table = pd.DataFrame(rng.random((8, 5)), rows, ["a", "b", "<i>c", "d", "e"]).rename_axis(
+        "channel"
+    )
+    table[::-1].to_csv("references.csv")
+    pd.DataFrame(np.outer(table["<i>c"], [1, 2, 3]), table.index, list("xyz")).to_csv("a.csv")
+    assert "0: <i>c (1.000)" in run("fit a.csv -r 1 --references references.csv --out o").out
+    assert "<i>c" in Page("o/report.html").texts and "i" not in Page("o/report.html").tags
+    table[1:].to_csv("references.csv")
+    assert "c0" in run("fit a.csv -r 1 --references 0=references.csv --out p").err
+
+
+def test_the_command_unmixes_by_volume_and_shows_the_spread_without_it(run):
+    rng = np.random.default_rng(0)
+    truth = spectra(rng, 3)[::6]
+    np.save("m.npy", noisy(rng, shares(rng, 3, 0.8, 150) @ truth.T, 0.01))
+    assert "not unique" in run("fit m.npy -r 3 --non-negative --n-init 3 --out o").out
+    assert ("class", "spread") in Page("o/report.html").attributes
+    terms = "--constraint 0=simplex:over=rows --constraint 1=min_volume"
+    assert run(f"fit m.npy -r 3 --non-negative {terms} --out p").status == 0
+    assert angle(truth, aoadmm.load("p/model.npz").factors[1]) < 1

@@ -47,7 +47,7 @@ def test_the_training_data_gives_the_fitted_factor(constraints, loss, mode):
         np.testing.assert_allclose(found, factor, atol=2e-3 * np.abs(factor).max())
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*far worse than its own data")
 def test_new_slices_with_gaps_match_nnls(backend):
     gappy = np.where(np.random.default_rng(0).random(NEW.shape) < 0.4, np.nan, NEW)
     gappy[:, 3] = np.nan

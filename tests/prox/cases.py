@@ -40,6 +40,7 @@ def catalogue(rows, rank):
         prox.Cardinality(1, over="rows"),
         prox.Cardinality(3, over="all"),
         prox.Unimodal(),
+        prox.MinVolume(0.3, 0.5),
         *([prox.Orthonormal()] if rows >= rank else []),
     ]
 

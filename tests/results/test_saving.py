@@ -27,6 +27,7 @@ EVERY_CONSTRAINT = [
     *(prox.Cardinality(3, "all"), prox.Smooth(0.1, 1), prox.TotalVariation(0.1), prox.Unimodal()),
     *(prox.Quadratic(np.eye(6), 0.1), prox.Quadratic(scipy.sparse.eye_array(6), 0.1)),
     *(prox.Monotone(False), prox.Orthonormal(), prox.Fixed(1.0, columns=[1])),
+    prox.MinVolume(0.1, 0.2),
     prox.Fixed(np.where(np.eye(6, 2), 1, np.nan), where=np.eye(6, 2, dtype=bool)),
 ]
 EVERY_LOSS = [

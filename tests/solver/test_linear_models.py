@@ -56,7 +56,7 @@ def test_regression_reaches_scipys_minimum(loss):
         fit = Fit([stage], lambda loop, numbers: runs_of(init(loop, blocks), numbers), host)
         fit.complete(runs := fit.begin([0]))
         fit.finish(runs)
-        distance = fit.verdict(runs[0]).stationarity
+        distance = fit.verdicts(runs)[0].stationarity
     rows = zip(DATA, SEEN > 0, strict=True)
     expected = sum(least(loss, row[seen], DESIGN[seen]) for row, seen in rows)
     assert runs[0].objective[-1] == pytest.approx(expected, rel=1e-5)

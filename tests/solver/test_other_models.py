@@ -87,7 +87,7 @@ def test_coupled_matrices_give_the_svd_of_both(backend, strength):
     with using(backend.name), np.errstate(all="ignore"):
         fit.complete(runs := fit.begin(range(3)))
         fit.finish(runs)
-        assert fit.verdict(runs[0]).status is Status.CONVERGED
+        assert fit.verdicts(runs)[0].status is Status.CONVERGED
     expected = ((values - kept) ** 2).sum() / 2 + strength * kept.sum()
     assert [run.objective[-1] for run in runs] == pytest.approx([expected] * 3, rel=1e-8)
 

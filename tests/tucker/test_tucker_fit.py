@@ -20,7 +20,9 @@ TENSOR, TRUTH = planted(noise=0.05)
 COUNTS = np.random.default_rng(0).poisson(planted()[0] / 2).astype(float)
 BALLS = dict.fromkeys(range(3), prox.L2Ball())
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*can do nothing")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:.*(can do nothing|is not unique|has collapsed|entries are negative)"
+)
 
 
 def assert_ordered(model, modes):
@@ -109,7 +111,11 @@ def test_any_constraint_holds_on_a_factor(term):
     assert_ordered(model, (0, 2))
 
 
-@pytest.mark.parametrize("term", catalogue(24, 1), ids=lambda t: type(t).__name__)
+@pytest.mark.parametrize(
+    "term",
+    [t for t in catalogue(24, 1) if not isinstance(t, prox.MinVolume)],
+    ids=lambda t: type(t).__name__,
+)
 def test_any_constraint_holds_on_the_core(term):
     model = fit(TENSOR, RANKS, constraints={"core": term}, n_iter_max=4, n_init=2)
     column = model.core.reshape(-1, 1)

@@ -82,7 +82,8 @@ class Candidate:
     @functools.cached_property
     def outliers(self) -> dict[int, str]:
         """The components that are no more than noise outside one slice, each with its slices."""
-        noise, found = self.error**2 / self.overall.entries * noise_bound(self.shape), {}
+        noise = self.error**2 / self.overall.entries * noise_bound(self.shape)
+        found: dict[int, list[str]] = {}
         for own in self.model._loadings() if self.model._has_components else ():
             if len(own.columns) < FEWEST_SLICES or own.slices:
                 continue

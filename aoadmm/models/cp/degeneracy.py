@@ -10,6 +10,7 @@ import numpy as np
 from aoadmm.backend import using
 from aoadmm.backend.arrays import asarray, is_complex
 from aoadmm.models.cp import algebra
+from aoadmm.models.cp.moves import gaps_filled
 from aoadmm.models.cp.result import Factorization
 from aoadmm.results.components import cosines, on_host, overlaps, unit_columns
 from aoadmm.results.diagnosis import CURES, cancelling
@@ -36,9 +37,8 @@ def degeneracy_ahead(problem: Problem, model: Factorization) -> list[str]:
         return []
     weights = sizes.prod(0) / np.prod(problem.sizes or 1.0)
     if tensor.weights is not None:
-        factors = [asarray(f, tensor.like) for f in (units[0] * weights, *units[1:])]
-        filled = tensor.values + (1 - tensor.weights) * tensor.model(factors)
-        tensor = Dense(filled, None, tensor.modes)
+        factors = (asarray(f[None], tensor.like) for f in (units[0] * weights, *units[1:]))
+        tensor = gaps_filled(tensor, tuple(factors))
     bases, small = zip(*map(np.linalg.qr, units), strict=True)
     core = tensor.projected({m: asarray(basis, tensor.like) for m, basis in enumerate(bases)})
     size, values = problem.summary.squares**0.5, on_host(core.in_mode_order(core.values))

@@ -51,6 +51,7 @@ def residual_terms(
 
 def gaps_filled(tensor: Dense, blocks: Blocks) -> Dense:
     """Return complete data, in which one start's model makes up for what the weights hide."""
+    assert tensor.weights is not None
     values = tensor.values + (1 - tensor.weights) * tensor.model(start_of(blocks))
     return Dense(values, None, tensor.modes)
 

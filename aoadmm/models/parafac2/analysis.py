@@ -7,7 +7,7 @@ import numpy as np
 
 from aoadmm.analysis.residuals import Profile, Residuals, residuals_of
 from aoadmm.analysis.validation.data import fitted_data, relative_error, stated, warn_of_other_data
-from aoadmm.fitting.misfit import Misfit, relative_errors, slice_errors
+from aoadmm.fitting.misfit import Misfit, SliceErrors, slice_errors
 from aoadmm.inputs.labels import common_labels, labels_of
 from aoadmm.inputs.observed import Observed
 from aoadmm.models.parafac2.observed import fitted_slices
@@ -52,7 +52,9 @@ def _(
 
 
 @slice_errors.register
-def _(model: Parafac2Factorization, data: Any, mode: int) -> dict[str, np.ndarray]:
-    stacked = data.stacked
+def _(fitted: Parafac2Factorization, model: Any, data: Any, mode: int) -> dict[str, SliceErrors]:
+    stacked, (a, b, c) = data.stacked, fitted._stacked()
     squares = np.bincount(stacked.owners, (on_host(stacked.values) ** 2).sum(1))
-    return {"": relative_errors(stacked.misfit(model).squares, squares)}
+    # The slices' profiles all have the same cross product.
+    usual = ((a.T @ a) * (b.T @ b) * (c.T @ c)).sum() / len(a) ** 2
+    return {"": SliceErrors(stacked.misfit(model).squares, squares, usual)}
