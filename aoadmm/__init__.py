@@ -31,6 +31,7 @@ from aoadmm.decomposition import (
     partial_tucker,
     tucker,
 )
+from aoadmm.decomposition._patch import patch_tensorly, unpatch_tensorly
 from aoadmm.fitting import transform as _transform  # noqa: F401  (serves each model's transform)
 from aoadmm.models.comparison import compare
 from aoadmm.models.cp import refits as _refits  # noqa: F401  (serves validate)
@@ -89,11 +90,13 @@ __all__ = [
     "parafac",
     "parafac2",
     "partial_tucker",
+    "patch_tensorly",
     "prepare",
     "prox",
     "refine",
     "select_rank",
     "tucker",
+    "unpatch_tensorly",
     "validate",
 ]
 

@@ -48,7 +48,8 @@ def refuse_transformed(x: Any, name: str) -> None:
     if hidden:
         raise TypeError(
             f"{name} is being traced by jit, vmap or grad, but this fit reads its values; "
-            "call it outside the transformation, or use aoadmm.refine, which can be traced"
+            "call it outside the transformation, pass differentiable=True to a CP or Tucker fit "
+            "under jax.grad, or use aoadmm.refine, which can be traced"
         )
 
 
@@ -268,3 +269,10 @@ def uncompiled(function: Callable[..., Array]) -> Callable[..., Array]:
             return function(*arrays)
 
     return wrapper
+
+
+def growth(factor: Array) -> Array:
+    """Return ones whose derivatives are those of the logarithms of the columns' norms."""
+    peaks = greatest(abs(detached(factor)))
+    squares = ((factor / (peaks + (peaks == 0))) ** 2).sum(0) + (peaks[0] == 0)
+    return (squares / detached(squares)) ** 0.5

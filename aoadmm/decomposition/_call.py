@@ -3,7 +3,6 @@
 import functools
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,14 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from aoadmm.backend import Array, callers_backend, name_of
+from aoadmm._support.caller import warn_caller
+from aoadmm.backend import Array, callers_backend, name_of, using
 from aoadmm.backend.arrays import asarray, dtype_name, real_dtype_name
+from aoadmm.backend.tracing import growth, is_traced
 from aoadmm.decomposition import _arguments, _start
 from aoadmm.decomposition._criterion import Criterion
+from aoadmm.fitting.gradients import connector, taken_off
 from aoadmm.fitting.options import fitting_on
 from aoadmm.fitting.runner import Runner
 from aoadmm.fitting.setup import Setup, check_size, set_up
 from aoadmm.fitting.terms import combined_on
+from aoadmm.fitting.warnings import fitted_warnings
 from aoadmm.inputs import arguments
 from aoadmm.inputs.data import Data
 from aoadmm.inputs.factors import matched_start
@@ -30,16 +33,18 @@ from aoadmm.models.cp.model import CP
 from aoadmm.models.cp.result import Factorization
 from aoadmm.models.cp.space import CPSpace
 from aoadmm.prox import Constraint
+from aoadmm.results.components import unit_columns
+from aoadmm.results.diagnosis import model_warnings
 from aoadmm.search.starts import fit_of
 from aoadmm.solver.driver import Limits, Run
 from aoadmm.solver.fit import Fit
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.options import Solver
 from aoadmm.solver.plan import Mode
-from aoadmm.solver.status import Status
 
 CRITERIA = ("abs_rec_error", "rec_error")
 DEFAULT_SOLVER = Solver()
+RIDGE = "a ridge, such as parafac's l2_reg=1e-3 * norm(tensor) ** 1.5"
 
 
 class UnknownCriterion(TypeError, ValueError):
@@ -59,6 +64,17 @@ def print_sweep(sweeps: int, errors: Sequence[float]) -> None:
     print(f"iteration {sweeps - 1}, reconstruction error: {errors[-1]}{fall}")
 
 
+def _normalised(model: Factorization) -> Factorization:
+    """Move the columns' norms into the weights."""
+    norms, like = unit_columns(model.factors)[0], model.weights
+    with callers_backend(), using(name_of(like), gradients=True):
+        grown = [growth(f) if is_traced(f) else 1 for f in model.factors]
+        each = zip(model.factors, norms, grown, strict=True)
+        model.factors = [f / (asarray(n + (n == 0), like) * own) for f, n, own in each]
+        model.weights = math.prod(grown, start=asarray(norms.prod(0), like))
+    return model
+
+
 @dataclass(frozen=True)
 class Call:
     """The checked arguments of one call. It is used while the data's backend is in force."""
@@ -73,6 +89,8 @@ class Call:
     verbose: bool
     notes: list[str]
     """The warnings to give."""
+    traced: Array | None
+    """The caller's tensor, if the model is to pass its gradient on."""
 
     @property
     def source(self) -> Labelled:
@@ -177,38 +195,35 @@ class Call:
         """Take the sweeps. ``watch`` sees the start and each sweep's model, and may stop them."""
 
         def make_model(blocks: list[Array], report: Any) -> Factorization:
-            factors = setup.outward(blocks)
+            factors = setup.outward(blocks, report.n_iter > 0)
             names: Any = {"mode_names": self.source.mode_names, "labels": self.source.labels}
             terms: Any = {"constraints": setup.record.constraints, "loss": setup.problem.loss}
-            model = Factorization(
+            return Factorization(
                 factors, report, unlisted=self.source.unlisted or "zero", **terms, **names
             )
-            if normalize:
-                like, norms = factors[0], _start.column_norms(factors)
-                model.factors = [
-                    f / asarray(n + (n == 0), like) for f, n in zip(factors, norms, strict=True)
-                ]
-                model.weights = asarray(norms.prod(0), like)
-            return model
+
+        def shown(model: Factorization) -> Factorization:
+            return _normalised(model) if normalize else model
 
         def after_sweep(runs: Sequence[Run]) -> bool:
             if self.verbose:
                 print_sweep(run.sweeps, runner.error(np.array(run.squares[-2:])).tolist())
-            return watch is not None and watch(runner.model_of(run))
+            return watch is not None and watch(shown(runner.model_of(run)))
 
+        connected = connector(setup, self.traced)
         runner, (run,) = Runner(fit, setup, make_model=make_model), fit.begin([0])
         if watch is not None:
             fit.finish([start := Run(run.state)])
-            watch(runner.model_of(start))
+            watch(shown(runner.model_of(start)))
         watched = self.verbose or watch is not None
         interrupted = fit.complete([run], after_sweep if watched else None, watched)
         fit.finish([run])
         model = runner.concluded(run, run.objective[-1:], interrupted)
         if self.verbose:
             print(f"PARAFAC after {run.sweeps} iterations: {model.report.reason}")
-        if model.report.status in (Status.INFEASIBLE, Status.DIVERGED):
-            self.notes.append(model.report.reason)
-        return model
+        found = [*model_warnings(model), *fitted_warnings(setup, model)]
+        self.notes.extend(note.replace("a Ridge penalty", RIDGE) for note in found)
+        return shown(connected(model))
 
     def scalars(self, values: Sequence[float]) -> list[Array]:
         return scalars(values, self.data.tensor.like)
@@ -239,6 +254,7 @@ def calling(
     verbose: Any,
     mask: Any,
     fixed_modes: Any,
+    differentiable: bool,
 ) -> Iterator[Call]:
     """Check the arguments that all four functions have, and switch to the data's backend."""
     began, sweeps = time.perf_counter(), arguments.whole_number(n_iter_max, "n_iter_max", 0)
@@ -254,6 +270,7 @@ def calling(
         )
     criterion = Criterion(_arguments.number(tol, "tol", -math.inf), cvg_criterion == CRITERIA[0])
     limits = Limits(sweeps, max(criterion.tol, 0.0), None, began)
+    tensor, traced = taken_off(tensor, differentiable)
     observed = CPFamily().read(tensor, rank, mask=mask)
     with fitting_on(observed.backend):
         source, data = observed.first.source, observed.first.data
@@ -265,7 +282,16 @@ def calling(
         init = matched_start(init, source, fixed)
         notes += separate_groups(observed, fixed)
         yield Call(
-            observed, rank, init, fixed, limits, criterion, random_state, bool(verbose), notes
+            observed,
+            rank,
+            init,
+            fixed,
+            limits,
+            criterion,
+            random_state,
+            bool(verbose),
+            notes,
+            traced,
         )
     for note in notes:
-        warnings.warn(note, stacklevel=4)
+        warn_caller(note)

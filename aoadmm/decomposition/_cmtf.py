@@ -15,6 +15,7 @@ from aoadmm.backend.arrays import asarray, real_dtype_name
 from aoadmm.backend.control import tree
 from aoadmm.decomposition import _arguments
 from aoadmm.fitting.entry import run
+from aoadmm.fitting.gradients import taken_off
 from aoadmm.fitting.options import Options, fitting_on
 from aoadmm.fitting.setup import set_up
 from aoadmm.inputs.labels import Labelled, aligned, shape_of, unwrap
@@ -123,6 +124,7 @@ def coupled_matrix_tensor_3d_factorization(
     >>> y.shape, bool(errors[-1] < 1e-6)
     ((8, 11), True)
     """
+    taken_off([tensor_3d, matrix])
     tensor, table = _source(tensor_3d), _source(matrix)
     shape, tol = shape_of(tensor.tensor), _arguments.number(tol, "tol", -math.inf)
     modes, rank = tuple(f"mode {m}" for m in range(len(shape))), _arguments.rank_of(rank, shape)

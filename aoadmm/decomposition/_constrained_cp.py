@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from aoadmm.backend.implicit import NotDifferentiable
 from aoadmm.decomposition._arguments import number
 from aoadmm.decomposition._call import calling
 from aoadmm.decomposition._estimator import Decomposition
@@ -41,6 +42,7 @@ def constrained_parafac(
     hard_sparsity: Any = None,
     *,
     mask: Any = None,
+    differentiable: bool = False,
 ) -> Any:
     """Fit a constrained CP model, in place of ``tensorly.decomposition.constrained_parafac``.
 
@@ -122,10 +124,16 @@ def constrained_parafac(
         verbose=verbose,
         mask=mask,
         fixed_modes=fixed_modes,
+        differentiable=differentiable,
     ) as call:
         terms = terms_of(keywords, call)
         free_terms = [term for mode in call.free for term in terms[mode]]
         if any(map(depends_on_path, free_terms)):
+            if call.traced is not None:
+                raise NotDifferentiable(
+                    "these keywords follow tensorly's steps, which end at no fixed objective's "
+                    "minimum; for differentiable=True, give aoadmm.factorize the constraints"
+                )
             model = fit_unscaled(call, terms, steps, inner_tol)
         else:
             hard = {mode: [term for term in listed if term.hard] for mode, listed in terms.items()}
@@ -184,6 +192,7 @@ class ConstrainedCP(Decomposition):
     monotonicity: Any = None
     hard_sparsity: Any = None
     mask: Any = field(default=None, kw_only=True)
+    differentiable: bool = field(default=False, kw_only=True)
 
     def _function(self) -> Any:
         return constrained_parafac

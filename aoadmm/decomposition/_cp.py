@@ -3,11 +3,12 @@
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import tensorly as tl
 
+from aoadmm.backend.implicit import NotDifferentiable
 from aoadmm.decomposition import _start
 from aoadmm.decomposition._arguments import is_fraction, number
 from aoadmm.decomposition._call import Call, calling
@@ -54,6 +55,8 @@ def _outlier_count(sparsity: Any, call: Call) -> int | None:
     size, tensor = number(sparsity, "sparsity"), call.data.tensor
     if not size:
         return None
+    if call.traced is not None:
+        raise NotDifferentiable("differentiable=True does not go with sparsity; use a Huber loss")
     if not isinstance(tensor, Dense):
         raise ValueError(
             "sparsity ranks the residual at every entry, so it needs a dense tensor in memory; "
@@ -82,6 +85,8 @@ def parafac(
     svd_mask_repeats: int = 5,
     linesearch: bool = False,
     callback: Callable[[Any, Any], Any] | None = None,
+    *,
+    differentiable: bool = False,
 ) -> Any:
     """Fit a CP model by least squares, in place of ``tensorly.decomposition.parafac``.
 
@@ -125,6 +130,8 @@ def parafac(
     callback : function, optional
         Called as ``callback(model, error)`` at the start and after each sweep. Returning True
         after a sweep stops the fit.
+    differentiable : bool
+        Pass the solution's gradient on to the tensor, on PyTorch or under ``jax.grad``.
 
     Returns
     -------
@@ -159,6 +166,7 @@ def parafac(
         verbose=verbose,
         mask=mask,
         fixed_modes=fixed_modes,
+        differentiable=differentiable,
     ) as call:
         count = _outlier_count(sparsity, call)
         orthogonal = _orthogonal_sweeps(orthogonalise, n_iter_max)
@@ -226,6 +234,7 @@ class CP(Decomposition):
     svd_mask_repeats: int = 5
     linesearch: bool = False
     callback: Callable[[Any, Any], Any] | None = None
+    differentiable: bool = field(default=False, kw_only=True)
 
     def _function(self) -> Any:
         return parafac

@@ -15,11 +15,13 @@ class Decomposition:
         """Return the function. It is looked up on each use, so that a test can replace it."""
         raise NotImplementedError
 
+    def _options(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in fields}
+
     def fit_transform(self, tensor: Any) -> Any:
         """Return the model of ``tensor``, and keep it as ``decomposition_``, with ``errors_``."""
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        options = {field.name: getattr(self, field.name) for field in fields}
-        options["return_errors"] = True
+        options = self._options() | {"return_errors": True}
         self.decomposition_, self.errors_ = self._function()(tensor, **options)
         return self.decomposition_
 

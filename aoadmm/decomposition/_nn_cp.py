@@ -52,6 +52,8 @@ def non_negative_parafac(
     mask: Any = None,
     cvg_criterion: str = "abs_rec_error",
     fixed_modes: Any = None,
+    *,
+    differentiable: bool = False,
 ) -> Any:
     """Fit a non-negative CP model, in place of ``tensorly.decomposition.non_negative_parafac``.
 
@@ -79,6 +81,7 @@ def non_negative_parafac(
         verbose=verbose,
         mask=mask,
         fixed_modes=fixed_modes,
+        differentiable=differentiable,
     ) as call:
         model = _non_negative(call, range(call.order), {}, normalize_factors)
         return (model, call.errors_of(model)) if return_errors else model
@@ -102,6 +105,7 @@ def non_negative_parafac_hals(
     cvg_criterion: str = "abs_rec_error",
     *,
     mask: Any = None,
+    differentiable: bool = False,
 ) -> Any:
     """Fit a non-negative CP model, in place of tensorly's ``non_negative_parafac_hals``.
 
@@ -137,6 +141,7 @@ def non_negative_parafac_hals(
         verbose=verbose,
         mask=mask,
         fixed_modes=fixed_modes,
+        differentiable=differentiable,
     ) as call:
         listed = range(call.order) if isinstance(nn_modes, str) and nn_modes == "all" else nn_modes
         modes = modes_of(listed, call.order, call.source.mode_names, "nn_modes")
@@ -172,6 +177,7 @@ class CP_NN(Decomposition):
     mask: Any = None
     cvg_criterion: str = "abs_rec_error"
     fixed_modes: Any = None
+    differentiable: bool = field(default=False, kw_only=True)
 
     def _function(self) -> Any:
         return non_negative_parafac
@@ -210,6 +216,7 @@ class CP_NN_HALS(Decomposition):
     cvg_criterion: str = "abs_rec_error"
     random_state: Any = None
     mask: Any = field(default=None, kw_only=True)
+    differentiable: bool = field(default=False, kw_only=True)
 
     def _function(self) -> Any:
         return non_negative_parafac_hals

@@ -1,6 +1,6 @@
 """``non_negative_tucker``, ``non_negative_tucker_hals`` and their classes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from aoadmm._support.caller import warn_caller
@@ -28,6 +28,8 @@ def non_negative_tucker(
     verbose: bool = False,
     return_errors: bool = False,
     normalize_factors: bool = False,
+    *,
+    differentiable: bool = False,
 ) -> Any:
     """Fit a non-negative Tucker model, in place of tensorly's ``non_negative_tucker``.
 
@@ -55,6 +57,7 @@ def non_negative_tucker(
         tol=tol,
         random_state=random_state,
         verbose=verbose,
+        differentiable=differentiable,
         constraints=NonNegative(),
     )
     return _finished(*found, normalize_factors, return_errors)
@@ -76,6 +79,8 @@ def non_negative_tucker_hals(
     return_errors: bool = False,
     exact: bool = False,
     algorithm: str = "fista",
+    *,
+    differentiable: bool = False,
 ) -> Any:
     """Fit a non-negative Tucker model, in place of tensorly's ``non_negative_tucker_hals``.
 
@@ -130,6 +135,7 @@ def non_negative_tucker_hals(
         tol=tol,
         random_state=random_state,
         verbose=verbose,
+        differentiable=differentiable,
         fixed=fixed,
         constraints={
             k: [NonNegative(), *([L1(strengths[k])] if k in sparse else [])] for k in free
@@ -159,9 +165,13 @@ class Tucker_NN(Decomposition):
     random_state: Any = None
     verbose: bool = False
     normalize_factors: bool = False
+    differentiable: bool = field(default=False, kw_only=True)
 
     def _function(self) -> Any:
-        return lambda tensor, svd, **options: non_negative_tucker(tensor, **options)
+        return non_negative_tucker
+
+    def _options(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._options().items() if name != "svd"}
 
     def __repr__(self) -> str:
         return f"Rank-{self.rank} Non-Negative Tucker decomposition."
@@ -193,6 +203,7 @@ class Tucker_NN_HALS(Decomposition):
     return_errors: bool = False
     exact: bool = False
     algorithm: str = "fista"
+    differentiable: bool = field(default=False, kw_only=True)
 
     def _function(self) -> Any:
         return non_negative_tucker_hals

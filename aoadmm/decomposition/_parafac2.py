@@ -17,6 +17,7 @@ from aoadmm.decomposition._call import print_sweep, scalars
 from aoadmm.decomposition._criterion import Criterion
 from aoadmm.decomposition._estimator import Decomposition
 from aoadmm.fitting.entry import run
+from aoadmm.fitting.gradients import taken_off
 from aoadmm.fitting.options import Options, fitting_on
 from aoadmm.fitting.setup import set_up
 from aoadmm.inputs import arguments
@@ -138,7 +139,9 @@ def parafac2(
     options = Options.checked(1, n_iter_max, max(tol, 0.0), None, seed, show, False, None, TUNED)
     most = n_iter_max * arguments.whole_number(n_iter_parafac, "n_iter_parafac", 0)
     most = min(most, CORE_SWEEPS) * (tol <= ROUGH_TOL)
-    kind = "auto" if most == CORE_SWEEPS else kind
+    thorough = most == CORE_SWEEPS
+    kind = "auto" if thorough and kind == "svd" else kind
+    taken_off(tensor_slices)
     source, loss, latest = slice_list(tensor_slices), LeastSquares(), list[Array]()
     positive = _nn_modes(nn_modes, source)
 
@@ -151,7 +154,7 @@ def parafac2(
             rank,
             constraints=dict.fromkeys(positive - {1}, "non_negative"),
             init=init,
-            solver=Solver(extrapolation=bool(linesearch) or kind == "auto"),
+            solver=Solver(extrapolation=bool(linesearch) or thorough),
         )
         space = family.space(setup.problem, options.limits, options.seed)
         space = dataclasses.replace(space, most=most)

@@ -1,7 +1,6 @@
 """``tucker``, ``partial_tucker`` and ``Tucker``."""
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from aoadmm.decomposition._estimator import Decomposition
@@ -21,6 +20,8 @@ def tucker(
     random_state: Any = None,
     mask: Any = None,
     verbose: bool = False,
+    *,
+    differentiable: bool = False,
 ) -> Any:
     """Fit a Tucker model, in place of ``tensorly.decomposition.tucker``.
 
@@ -46,6 +47,8 @@ def tucker(
     mask : array, optional
         1 where an entry is observed.
     verbose : bool
+    differentiable : bool
+        Pass the solution's gradient on to the tensor, on PyTorch or under ``jax.grad``.
 
     Returns
     -------
@@ -70,6 +73,7 @@ def tucker(
         random_state=random_state,
         mask=mask,
         verbose=verbose,
+        differentiable=differentiable,
         fixed=listed_modes(fixed_factors, unwrap(tensor), "fixed_factors"),
     )
     return (model, errors) if return_errors else model
@@ -87,6 +91,8 @@ def partial_tucker(
     verbose: bool = False,
     mask: Any = None,
     svd_mask_repeats: int = 5,
+    *,
+    differentiable: bool = False,
 ) -> Any:
     """Compress only some modes, in place of ``tensorly.decomposition.partial_tucker``.
 
@@ -128,6 +134,7 @@ def partial_tucker(
         random_state=random_state,
         mask=mask,
         verbose=verbose,
+        differentiable=differentiable,
         modes=modes,
     )
     return (model.core, [model.factors[mode] for mode in modes]), errors
@@ -155,11 +162,14 @@ class Tucker(Decomposition):
     random_state: Any = None
     mask: Any = None
     verbose: bool = False
+    differentiable: bool = field(default=False, kw_only=True)
+
+    def _function(self) -> Any:
+        return tucker
 
     def fit_transform(self, tensor: Any) -> Any:
         """Return what `tucker` does, with the errors only under ``return_errors``."""
-        options = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        self.decomposition_ = tucker(tensor, **options)
+        self.decomposition_ = self._function()(tensor, **self._options())
         return self.decomposition_
 
     def __repr__(self) -> str:

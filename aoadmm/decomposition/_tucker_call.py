@@ -8,14 +8,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import tensorly as tl
 from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from aoadmm._support.caller import warn_caller
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import asarray, to_numpy
+from aoadmm.backend.arrays import full
 from aoadmm.decomposition import _arguments
 from aoadmm.decomposition._call import print_sweep, scalars
 from aoadmm.decomposition._criterion import Criterion
+from aoadmm.fitting.gradients import connector, taken_off
 from aoadmm.fitting.options import fitting_on
 from aoadmm.fitting.runner import Runner
 from aoadmm.fitting.setup import set_up
@@ -87,10 +89,11 @@ def _start(init: Any, count: int, non_negative: bool) -> tuple[Any, list[Any]]:
 
 
 def _widened(array: Array, shape: Sequence[int]) -> Array:
-    if tuple(array.shape) == tuple(shape):
-        return array
-    widths = [(0, new - old) for new, old in zip(shape, array.shape, strict=True)]
-    return asarray(np.pad(to_numpy(array), widths), array)
+    for axis, length in enumerate(shape):
+        if more := length - array.shape[axis]:
+            zeros = full((*array.shape[:axis], more, *array.shape[axis + 1 :]), 0, array)
+            array = tl.concatenate([array, zeros], axis=axis)
+    return array
 
 
 def _show(model: TuckerFactorization) -> None:
@@ -106,6 +109,7 @@ def fitted(
     tol: Any,
     random_state: Any,
     verbose: Any,
+    differentiable: bool,
     svd: Any = "truncated_svd",
     mask: Any = None,
     modes: Sequence[int] | None = None,
@@ -120,6 +124,7 @@ def fitted(
     if generated and (fixed or init not in ("svd", "random")):
         needed = "fixed factors must come from init" if fixed else "init may be svd or random"
         raise ValueError(f"{needed}, or a TuckerTensor or (core, factors), but got {init!r}")
+    tensor, traced = taken_off(tensor, differentiable)
     kind, source = init if generated else "given", unwrap(tensor)
     # tensorly's SVD start gives one answer without a seed, and programs rely on that.
     seed = 0 if kind != "random" and random_state is None else arguments.seed_of(random_state)
@@ -154,13 +159,14 @@ def fitted(
         terms: Any = {"constraints": constraints, "fixed_modes": [*fixed, *kept], "solver": solver}
         setup = replace(set_up(TuckerFamily(kept), observed, ranks, init=init, **terms), init=kind)
         limits, rule = Limits(sweeps, max(tol, 0.0), None, began), Criterion(tol, True)
-        model = Runner(
-            setup.fit(limits, seed, rule if tol else None), setup, _show if verbose else None
-        ).best(1)
+        connected, fit = connector(setup, traced), setup.fit(limits, seed, rule if tol else None)
+        model = Runner(fit, setup, _show if verbose else None).best(1)
+        errors = scalars(model.report.errors[: model.report.n_iter], model.core)
+        model = connected(model)
+    with model._backend():
         model.core, model.rank = _widened(model.core, asked), asked
         for m in own:
             model.factors[m] = _widened(model.factors[m], (shape[m], asked[m]))
-        errors = scalars(model.report.errors[: model.report.n_iter], model.core)
     if verbose:
         print(f"Tucker after {model.report.n_iter} iterations: {model.report.reason}")
     failed = model.report.status in (Status.INFEASIBLE, Status.DIVERGED)

@@ -8,6 +8,7 @@ from aoadmm._support.caller import warn_caller
 from aoadmm.backend import name_of
 from aoadmm.fitting.checkpoint.file import Checkpoint
 from aoadmm.fitting.family import Family
+from aoadmm.fitting.gradients import connector, taken_off
 from aoadmm.fitting.options import Options, fitting_on
 from aoadmm.fitting.runner import Runner
 from aoadmm.fitting.setup import Setup, set_up
@@ -37,10 +38,12 @@ def split_options(
 
 def fit_model(family: Family, data: Any, rank: Any, **options: Any) -> Any:
     """Fit any kind of model, with `aoadmm.factorize`'s options."""
+    data, traced = taken_off(data, options.pop("differentiable", None))
     of_data, of_problem, running = split_options(family, options)
     observed = family.read(data, rank, **of_data)
     with fitting_on(observed.backend):
-        return run(set_up(family, observed, rank, **of_problem), running)
+        setup = set_up(family, observed, rank, **of_problem)
+        return connector(setup, traced)(run(setup, running))
 
 
 def refit(family: Family, observed: Observed, rank: Any, **options: Any) -> Any:

@@ -76,6 +76,8 @@ class Family:
     n_iter_max: ClassVar[int] = 500
     transform_tol: ClassVar[float] = 1e-11
     """With one free mode a sweep is cheap, and the factor is only as good as the root of this."""
+    even_scales: ClassVar[bool] = False
+    """Whether a component is a column of each block, among which a result shares its size."""
     owned: ClassVar[Mapping[int, tuple[int, ...]]] = {}
     """For a mode, the modes whose rows each belong to one of its slices."""
 

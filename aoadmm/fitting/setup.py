@@ -5,9 +5,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from aoadmm._support.constants import cached_property
 from aoadmm._support.memory import check_memory
 from aoadmm.backend import Array, name_of, using
-from aoadmm.backend.arrays import dtype_name
+from aoadmm.backend.arrays import asarray, dtype_name
 from aoadmm.backend.linalg import matmul_eps
 from aoadmm.backend.stacks import as_batch, fetch, moved
 from aoadmm.fitting.checkpoint.identity import Identity, sketch_of
@@ -23,11 +26,13 @@ from aoadmm.inputs.steps import steps_of
 from aoadmm.losses import Loss
 from aoadmm.prox import MinVolume
 from aoadmm.prox._combine import Combined
+from aoadmm.results.components import unit_columns
 from aoadmm.results.diagnosis import undiagnosed
 from aoadmm.results.record import FitRecord
 from aoadmm.results.report import Report
 from aoadmm.search.space import Space
 from aoadmm.search.starts import fit_of
+from aoadmm.solver.balance import evening
 from aoadmm.solver.driver import Limits
 from aoadmm.solver.fit import Fit
 from aoadmm.solver.forms.base import Form
@@ -60,14 +65,30 @@ class Setup:
         """Put the fit together. By default its stopping rule follows ``tol``."""
         return fit_of(self.space(limits, seed), self.init, search=self.init == "auto", rule=rule)
 
-    def outward(self, blocks: Sequence[Array]) -> list[Array]:
-        """Return the problem's blocks in the caller's units and the family's order."""
+    def outward(self, blocks: Sequence[Array], swept: bool = False) -> list[Array]:
+        """Return the problem's blocks in the caller's units and the family's order.
+
+        Those that have been ``swept`` share each component's size as evenly as their terms allow.
+        """
         blocks = self.problem.outward(blocks)
+        if swept and self._evening is not None:
+            norms = unit_columns(blocks)[0]
+            alive = norms.all(0)
+            scales = np.exp(-self._evening @ np.log(np.where(alive, norms, 1)))
+            blocks = [
+                block * asarray(own, block) for block, own in zip(blocks, scales, strict=True)
+            ]
         return [blocks[list(self.order).index(m)] for m in range(len(blocks))]
+
+    @cached_property
+    def _evening(self) -> np.ndarray | None:
+        plan = self.problem.plan
+        wanted = self.family.even_scales and plan.solver.extrapolation and plan.valued
+        return found if wanted and (found := evening(plan, self.problem.incidence)).any() else None
 
     def result(self, blocks: Sequence[Array], report: Report) -> Any:
         """Return the model, on the backend of the caller's data."""
-        like, blocks = self.observed.first.data.tensor.like, self.outward(blocks)
+        like, blocks = self.observed.first.data.tensor.like, self.outward(blocks, report.n_iter > 0)
         with using(name_of(like)):
             return self.family.result_of(self, list(moved(blocks, like)), report)
 

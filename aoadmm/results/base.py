@@ -188,7 +188,7 @@ class Result:
         return self.factors[mode]
 
     def _backend(self) -> Any:
-        return using(name_of(self._like))
+        return using(name_of(self._like), gradients=True)
 
     def _mode(self, mode: int | str, where: str) -> int:
         return mode_number(mode, len(self.factors), self._record.mode_names, where)

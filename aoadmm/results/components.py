@@ -7,6 +7,7 @@ import numpy as np
 
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import to_numpy
+from aoadmm.backend.implicit import values_of
 
 
 class Rescaling(NamedTuple):
@@ -29,7 +30,7 @@ class Rescaling(NamedTuple):
 
 def on_host(array: Array) -> np.ndarray:
     """Return a copy in double precision."""
-    array = to_numpy(array)
+    array = to_numpy(values_of(array))
     return array.astype(np.promote_types(array.dtype, np.float64))
 
 

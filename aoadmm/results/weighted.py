@@ -1,6 +1,7 @@
 """Models that are a weighted sum of components, each with one column of every factor."""
 
 import copy
+import math
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ import numpy as np
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, full
 from aoadmm.backend.stacks import map_nests
+from aoadmm.backend.tracing import growth, is_traced
 from aoadmm.results.base import RANKS_DIFFER, Result
 from aoadmm.results.components import (
     Rescaling,
@@ -74,6 +76,14 @@ class Weighted(Result):
             model.weights = asarray(np.abs(weights)[order], self._like)
             factors = self._as_factors([(f / s)[:, order].copy() for f, s in pairs])
             model.factors = map_nests(lambda factor: asarray(factor, self._like), factors)
+            if is_traced(self._like):  # the scales are norms, and have gradients too
+                each = zip(
+                    self.factors, scales, norms := list(map(growth, self.factors)), strict=True
+                )
+                model.factors = [(f / (asarray(s, f) * n))[:, order] for f, s, n in each]
+                model.weights = (
+                    model.weights * math.prod(norms, start=growth(self.weights[None]))[order]
+                )
         return model
 
     def normalized(self) -> Self:

@@ -61,10 +61,15 @@ class Starts:
         return bool(self.space.limits.n_iter_max and self.space.problem.plan.free)
 
     @cached_property
-    def searches(self) -> bool:
+    def _improves(self) -> bool:
         plan = self.space.problem.plan
         wanted = self.search and plan.solver.revival and plan.valued and self._sweeps
         return wanted and len(plan.free) == len(plan.modes) and self.space.worth_searching
+
+    @property
+    def searches(self) -> bool:
+        """A random start gets none, as callers take its agreement with others as evidence."""
+        return self._improves and self.init != "random"
 
     @cached_property
     def delay(self) -> int:
@@ -107,7 +112,7 @@ class Starts:
 
     def _begin(self, loop: Loop, draws: Draws, given: Sequence[Array | None]) -> State:
         space, like = self.space, loop.form.model.like
-        if all(block is not None for block in given):
+        if all(block is not None for block in given) and not self._improves:
             blocks = self._in_space(space.loop_blocks, as_batch(tuple(given)))
             return taken(as_given(loop, moved(blocks, like), self._sweeps), [0] * len(draws))
         if self._sweeps:

@@ -62,6 +62,23 @@ def free_columns(mode: Mode, shape: tuple[int, int]) -> np.ndarray:
     return free
 
 
+def evening(plan: Plan, incidence: np.ndarray) -> np.ndarray:
+    """Return what turns the logarithms of a component's norms into their excess over even ones.
+
+    The model stays the same without that excess, and only blocks whose terms do not mind have any.
+    """
+    free = [m for m in plan.free if plan.modes[m].any_scale]
+    found, own = np.zeros((len(plan.modes),) * 2), incidence[:, free]
+    found[np.ix_(free, free)] = np.eye(len(free)) - np.linalg.pinv(own) @ own
+    return found.round(14)
+
+
+def column_shares(block: Array, move: Array) -> Array:
+    """Return the share by which a small move lengthens each column of a real block."""
+    squares = (block * block).sum(1)[:, None]
+    return (block * move).sum(1)[:, None] / (squares + (squares == 0))
+
+
 def _shrinks_with_gain(mode: Mode, shape: tuple[int, int]) -> np.ndarray:
     """Return the columns whose shrinking lowers regularisers that have no known degree."""
     free = np.full(shape[1], bool(mode.regularisers) and not (mode.fixed or mode.radius))

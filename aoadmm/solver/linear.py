@@ -13,6 +13,7 @@ from aoadmm.losses import Loss
 from aoadmm.losses._base import defines
 from aoadmm.solver.grams import ByRow, Gram
 from aoadmm.solver.model import Blocks, Model
+from aoadmm.solver.plan import Plan
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.products import Factors, Memo, unpack
 
@@ -87,6 +88,14 @@ class Linear(Model):
         """Return the loss's gradient in a block, and the diagonal of its curvature."""
         slope, packed = self.totals(_gradient, [blocks], index, loss)
         return slope, real(diagonal(unpack(packed, slope.shape[2])))
+
+    def expanded(self, blocks: Blocks) -> Array:
+        """Return the dense array of a batch of one. With this, a fit can be differentiated."""
+        raise NotImplementedError
+
+    def gauged(self, plan: Plan, blocks: Blocks, moves: Blocks) -> tuple[Array, ...]:
+        """Return small ``moves`` of a result's blocks, less what its usual form would undo."""
+        return tuple(moves)
 
     def infinite_losses(self, blocks: Blocks, loss: Loss) -> int:
         if not loss.positive:

@@ -123,6 +123,13 @@ class Mode:
         return not self.fixed and all(t.degree is not None for t in self.terms if t.hard)
 
     @cached_property
+    def any_scale(self) -> bool:
+        """Whether each column can be scaled, and no term minds."""
+        alone = Separable.ENTRIES, Separable.COLUMNS
+        cones = (t.hard and t.degree == 0 and t.separable in alone for t in self.terms)
+        return not self.fixed and all(cones)
+
+    @cached_property
     def non_negative(self) -> bool:
         return any(term.non_negative for term in self.terms)
 

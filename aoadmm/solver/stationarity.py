@@ -1,6 +1,7 @@
 """How far a model is from a stationary point."""
 
 import dataclasses
+from collections.abc import Callable
 
 import tensorly as tl
 
@@ -18,24 +19,23 @@ from aoadmm.solver.stacked import prox_at
 from aoadmm.tensors.products import Memo
 
 
-def _stepped(
-    block: Array, slope: Array, curvature: Array, duals: Duals, mode: Mode, plan: Plan
-) -> tuple[Array, Array]:
-    """Return the end of a proximal-gradient step, and the metric in which it was taken."""
+def proximal_map(
+    block: Array, curvature: Array, duals: Duals, mode: Mode, plan: Plan, steps: int
+) -> tuple[Callable[[Array], Array], Array]:
+    """Return the prox of all a block's splits, near ``block``, and the metric that it uses."""
     if not mode.splits:
-        return block - slope / curvature, curvature
+        return (lambda target: target), curvature
     if len(mode.splits) == 1 and duals.states[0] is None:
         split = (mode.weighted or mode.splits)[0]
         # Off a convex set, whether a point is fixed depends on the step, so that must be safe.
         metric = rules.finest(curvature, split) if split.convex else rules.largest(curvature, split)
         if not plan.valued and not plan.solver.column_penalty:  # the prox may ignore its step
             metric = rules.papers(curvature, curvature, split)
-        return prox_at(split, 1 / metric, block)(block - slope / metric), metric
-    # The prox of a sum is itself a problem for ADMM, which the fit's duals have nearly solved.
+        return prox_at(split, 1 / metric, block), metric
+    # The prox of a sum is itself a problem for ADMM, which a fit's duals have nearly solved.
     mode = dataclasses.replace(mode, ridge=0.0)
     problem = Subproblem(Diagonal(curvature), mode, plan, Control(), duals.boosts)
-    steps = 5 * rules.steps(mode, plan)
-    return problem.solve(curvature * block - slope, block, duals, steps)[0], curvature
+    return (lambda target: problem.solve(curvature * target, block, duals, steps)[0]), curvature
 
 
 @compiled
@@ -56,7 +56,9 @@ def stationarity(form: Form, plan: Plan, model: Scored, first: bool = False) -> 
             slope, curvature = slope + block @ matrix, curvature + Shared(matrix).diagonal()
         curvature = rules.curvatures(curvature + mode.ridge, plan.eps)
         slope = slope + mode.ridge * block
-        end, metric = _stepped(block, slope, curvature, model.duals[index], mode, plan)
+        steps = 5 * rules.steps(mode, plan)
+        prox, metric = proximal_map(block, curvature, model.duals[index], mode, plan, steps)
+        end = prox(block - slope / metric)
         step = inners(end - block, (end - block) * metric)
         size = inners(block, block * metric) + step
         share = tl.sqrt(step / (size + (size == 0)))

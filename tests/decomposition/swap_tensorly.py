@@ -34,12 +34,12 @@ def pytest_configure(config):
     # Swapping before the tests are imported also reaches the functions that parametrize them.
     for source in ("_cp", "_nn_cp", "_constrained_cp", "_tucker", "_cmtf_als", "_parafac2"):
         module = importlib.import_module(f"tensorly.decomposition.{source}")
-        for name in set(decomposition.__all__) & set(vars(module)):
+        for name in set(decomposition._OURS) & set(vars(module)):
             setattr(module, name, getattr(decomposition, name))
 
 
 def _is_ours(value):
-    return any(value is getattr(decomposition, name) for name in decomposition.__all__)
+    return any(value is getattr(decomposition, name) for name in decomposition._OURS)
 
 
 def _uses_ours(item):

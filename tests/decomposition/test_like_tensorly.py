@@ -37,13 +37,15 @@ def distance(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize("name", ours.__all__)
+@pytest.mark.parametrize("name", ours._OURS)
 def test_arguments_have_tensorlys_order_and_defaults(name):
     home = theirs._tucker if "tucker" in name.lower() else theirs
     found, expected = (inspect.signature(getattr(m, name)).parameters for m in (ours, home))
     positional = [(p.name, p.default) for p in found.values() if p.kind is not p.KEYWORD_ONLY]
     assert positional == [(p.name, p.default) for p in expected.values()]
-    assert set(found) == set(expected) | ({"mask"} if home is theirs else set())
+    assert set(found) - {"differentiable"} == set(expected) | (
+        {"mask"} if home is theirs else set()
+    )
     assert getattr(aoadmm, name) is getattr(ours, name)
 
 

@@ -1,4 +1,4 @@
-"""What PyTorch is told by hand: a derivative, and code that its compiler must run as it is."""
+"""What PyTorch is told by hand: derivatives, and code that its compiler must run as it is."""
 
 from typing import Any
 
@@ -21,6 +21,24 @@ class SelfAdjoint(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, slope: Array) -> tuple[Array, None]:
         return context.map(slope), None
+
+
+class Solved(torch.autograd.Function):
+    """Results that are known already, and a function that is their backward pass."""
+
+    @staticmethod
+    def forward(
+        context: Any, data: Array, results: list[Array], backward: Any
+    ) -> tuple[Array, ...]:
+        context.save_for_backward(data)
+        context.map = backward
+        return tuple(result.clone() for result in results)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, *slopes: Array) -> tuple[Array, None, None]:
+        _ = context.saved_tensors  # raises if the data has been changed in place
+        return context.map(slopes), None, None
 
 
 @torch.library.custom_op(

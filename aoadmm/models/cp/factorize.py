@@ -33,6 +33,7 @@ def factorize(
     verbose: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     solver: Solver = TUNED,
+    differentiable: bool = False,
 ) -> Factorization:
     """Fit a CP model: minimise ``Σ weight * loss(data, model) + Σ constraints(factor)``.
 
@@ -81,6 +82,8 @@ def factorize(
         other data or settings is refused; ``n_iter_max`` and ``max_time`` may be raised.
     solver : Solver
         The algorithm's settings.
+    differentiable : bool
+        Pass the solution's gradient on to the tensor, on PyTorch or under ``jax.grad``.
 
     Returns
     -------

@@ -19,6 +19,7 @@ from aoadmm.solver.problem import Problem
 @register
 class CPFamily(Family):
     result, title, start_forms = Factorization, "CP", "a CPTensor or (weights, factors)"
+    even_scales = True
 
     def model(self, tensor: Any, shapes: Sequence[tuple[int, int]] = ()) -> Linear:
         return CP(tensor)

@@ -2,16 +2,21 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import abs2, at_least, conj, real
 from aoadmm.backend.control import tree
 from aoadmm.backend.linalg import diagonal, plus_diagonal
 from aoadmm.backend.stacks import start_of
 from aoadmm.losses import Loss
+from aoadmm.solver.balance import column_shares, evening
 from aoadmm.solver.grams import ByRow, Gram, Shared, Thin
 from aoadmm.solver.linear import Linear, derivatives, entry_misfit
 from aoadmm.solver.model import Blocks
+from aoadmm.solver.plan import Plan
 from aoadmm.tensors.base import Entries, Tensor
+from aoadmm.tensors.dense import full_tensor
 from aoadmm.tensors.products import (
     Factors,
     Memo,
@@ -82,6 +87,17 @@ class CP(Linear):
 
     def exact_squares(self, blocks: Blocks) -> float:
         return self.tensor.exact_squares(start_of(blocks))
+
+    def expanded(self, blocks: Blocks) -> Array:
+        return full_tensor(start_of(blocks))
+
+    def gauged(self, plan: Plan, blocks: Blocks, moves: Blocks) -> tuple[Array, ...]:
+        logs = list(map(column_shares, blocks, moves))
+        excess = evening(plan, np.ones((1, len(blocks)))).tolist()
+        return tuple(
+            move - block * sum(share * log for share, log in zip(row, logs, strict=True))
+            for block, move, row in zip(blocks, moves, excess, strict=True)
+        )
 
     def gradient(self, blocks: Blocks, index: int, loss: Loss, memo: Memo) -> tuple[Array, Array]:
         return self.slopes(blocks, blocks, index, loss, memo)

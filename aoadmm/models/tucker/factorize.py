@@ -10,6 +10,7 @@ import numpy as np
 
 from aoadmm._support.caller import warn_caller
 from aoadmm.fitting.entry import run, split_options
+from aoadmm.fitting.gradients import connector, taken_off
 from aoadmm.fitting.options import fitting_on
 from aoadmm.fitting.runner import Runner
 from aoadmm.fitting.setup import set_up
@@ -78,6 +79,7 @@ def factorize_tucker(
     verbose: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     solver: Solver = TUNED,
+    differentiable: bool = False,
 ) -> TuckerFactorization:
     """Fit a Tucker model: a small core, multiplied on each mode by a factor.
 
@@ -123,6 +125,7 @@ def factorize_tucker(
     """
     options = dict(locals())
     del options["tensor"], options["ranks"], options["relative_error"]
+    tensor, traced = taken_off(tensor, options.pop("differentiable"))
     error, family = _wanted_error(ranks, relative_error, init), TuckerFamily()
     of_data, terms, running = split_options(family, options)
     observed = family.read(tensor, ranks, **of_data)
@@ -141,7 +144,8 @@ def factorize_tucker(
                 probe, own.data.tensor, error, plain, running.limits
             )
         setup = set_up(family, observed, ranks, **terms)
-        model = run(setup if error is None else replace(setup, init=kind), running)
+        setup = setup if error is None else replace(setup, init=kind)
+        model = connector(setup, traced)(run(setup, running))
     if error is not None and model.report.errors[-1] > error:
         warn_caller(
             f"relative_error={error:g} was not met: the best model found, of ranks {model.rank}, "

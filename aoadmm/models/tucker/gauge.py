@@ -9,15 +9,23 @@ from typing import Any
 import tensorly as tl
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import at_least, conj, eps
+from aoadmm.backend.arrays import at_least, conj, eps, eye
 from aoadmm.backend.control import compiled
 from aoadmm.backend.linalg import adjoint, spectrum
 from aoadmm.backend.stacks import peaks
-from aoadmm.models.tucker.model import Tucker
 from aoadmm.prox import Separable
 from aoadmm.search.conform import norms
-from aoadmm.solver.balance import Columns, Rescale, balance, free_columns, has_an_end, rescale
+from aoadmm.solver.balance import (
+    Columns,
+    Rescale,
+    balance,
+    column_shares,
+    free_columns,
+    has_an_end,
+    rescale,
+)
 from aoadmm.solver.loop import Loop, State
+from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Plan
 from aoadmm.tensors.cores import folded, unfolded
 from aoadmm.tensors.products import gram
@@ -32,7 +40,7 @@ def rotatable(plan: Plan) -> tuple[int, ...]:
     return tuple(m for m, free in enumerate(modes) if free and core)
 
 
-def regauger(plan: Plan, model: Tucker) -> Rescale | None:
+def regauger(plan: Plan, model: Any) -> Rescale | None:
     """Return the moves for this problem, or None if it has none."""
     core, turned, balanced, normalised = plan.modes[-1], rotatable(plan), [], []
     by_slice = not core.fixed and all(
@@ -90,3 +98,28 @@ def _regauge(
             each[-1] = folded(back @ unfolded(each[-1], ranks, m), ranks, m)
     iterate = state.iterate._replace(blocks=tuple(blocks), point=tuple(point))
     return state._replace(iterate=iterate)
+
+
+def gauged(plan: Plan, ranks: tuple[int, ...], blocks: Blocks, moves: Blocks) -> tuple[Array, ...]:
+    """Return small moves of a real model, in the form that keeps it a higher-order SVD.
+
+    A factor that cannot be turned keeps its columns' norms, where the core may take the scale.
+    """
+    found, turned = list(moves), rotatable(plan)
+
+    def shift(m: int, matrix: Array) -> None:
+        found[m] = found[m] - blocks[m] @ matrix
+        found[-1] = found[-1] + folded(matrix @ unfolded(blocks[-1], ranks, m), ranks, m)
+
+    for m in (m for m in plan.free if m < len(ranks)):
+        if m in turned:
+            shift(m, blocks[m].mT @ found[m])
+        elif plan.modes[m].any_scale and plan.modes[-1].any_scale:
+            shift(m, column_shares(blocks[m], found[m]) * eye(ranks[m], blocks[m]))
+    for m in turned:
+        rows = unfolded(blocks[-1], ranks, m)
+        change, sizes = unfolded(found[-1], ranks, m) @ rows.mT, (rows * rows).sum(2)[:, None]
+        gaps = sizes.mT - sizes
+        tied = abs(gaps) <= eps(rows) ** 0.5 * (sizes + sizes.mT)
+        shift(m, tl.where(tied, 0, (change + change.mT) / tl.where(tied, 1, gaps)))
+    return tuple(found)

@@ -16,12 +16,14 @@ from aoadmm.backend.control import tree
 from aoadmm.backend.linalg import adjoint, diagonal, plus_diagonal, take_columns
 from aoadmm.backend.stacks import each_start, inners, numbers, start_of
 from aoadmm.losses import Loss
+from aoadmm.models.tucker.gauge import gauged
 from aoadmm.models.tucker.kronecker import Kronecker
 from aoadmm.solver.grams import ByRow, Gram, Shared
 from aoadmm.solver.linear import Linear, derivatives, entry_misfit, weights_of
 from aoadmm.solver.model import Blocks
+from aoadmm.solver.plan import Plan
 from aoadmm.tensors.base import Entries, Tensor
-from aoadmm.tensors.cores import across, outer, unfolded, without
+from aoadmm.tensors.cores import across, expanded, outer, unfolded, without
 from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.multilinear import (
     Through,
@@ -80,6 +82,13 @@ class Tucker(Linear):
         left = unfolded(across(core, self.ranks, without(grams, index)), self.ranks, index)
         matrix = left @ adjoint(unfolded(core, self.ranks, index))
         return Shared(matrix if weight is None else matrix * weight)
+
+    def expanded(self, blocks: Blocks) -> Array:
+        *factors, core = start_of(blocks)
+        return expanded(core.reshape(self.ranks), self.factors([*factors, core]))
+
+    def gauged(self, plan: Plan, blocks: Blocks, moves: Blocks) -> tuple[Array, ...]:
+        return gauged(plan, self.ranks, blocks, moves)
 
     def design_sums(self, blocks: Blocks, index: int) -> Array:
         core, pairs = blocks[-1], zip(self.factors(blocks), self.ranks, strict=True)

@@ -11,6 +11,7 @@ from tensorly.tucker_tensor import TuckerTensor
 
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, eps, to_numpy
+from aoadmm.backend.tracing import growth, is_traced
 from aoadmm.losses import Loss
 from aoadmm.prox import Constraint
 from aoadmm.results.base import RANKS_DIFFER, Result
@@ -20,7 +21,7 @@ from aoadmm.results.matching import aligned_to
 from aoadmm.results.predict import checked_indices
 from aoadmm.results.report import Report
 from aoadmm.results.saving.contents import Reader
-from aoadmm.tensors.cores import expanded
+from aoadmm.tensors.cores import expanded, outer
 from aoadmm.tensors.multilinear import model_at
 
 
@@ -157,6 +158,13 @@ class TuckerFactorization(Result, TuckerTensor):
         record = replace(self._record, rescaling=before.then(before.order, scales))
         with self._backend():
             blocks = [asarray(block, self.core) for block in self._scaled(1 / scales)]
+            if is_traced(self.core):  # the scales are norms, and have gradients too
+                pairs = zip(self.factors, scales, strict=True)
+                sizes = [asarray(own[: f.shape[1]], f) * growth(f) for f, own in pairs]
+                blocks = [f / size for f, size in zip(self.factors, sizes, strict=True)]
+                blocks.append(
+                    self.core * outer([size[None] for size in sizes]).reshape(self.core.shape)
+                )
         model = self._of(blocks, self.report, record)
         model._others, model._tied = self._others, self._tied
         return model

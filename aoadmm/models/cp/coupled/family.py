@@ -42,6 +42,7 @@ from aoadmm.solver.problem import Problem
 class CoupledFamily(Family):
     result, title = CoupledFactorization, "coupled"
     start_forms = "a coupled model or {mode: factor}"
+    even_scales = True
 
     resumable: bool = False
     """Whether a lone block's factors keep the order in which checkpoints hold them."""
