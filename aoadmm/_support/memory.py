@@ -26,12 +26,13 @@ def memory_limit() -> int:
     return limit
 
 
-def check_memory(needed: float, what: str, advice: str) -> None:
-    """Refuse ``what`` if it needs more bytes than there are."""
-    if needed > memory_limit():
+def check_memory(needed: float, what: str, advice: str, limit: int | None = None) -> None:
+    """Refuse ``what`` if it needs more bytes than there are, on the host or up to a ``limit``."""
+    if needed > (limit := limit or memory_limit()):
+        where = "this machine" if limit == memory_limit() else "the device"
         raise TooLargeError(
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory, "
-            f"but this machine has {memory_limit() / 2**30:,.1f} GiB; {advice}"
+            f"but {where} has {limit / 2**30:,.1f} GiB; {advice}"
         )
 
 

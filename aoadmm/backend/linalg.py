@@ -10,7 +10,7 @@ import tensorly as tl
 
 from aoadmm._support.constants import untraced
 from aoadmm.backend.arrays import asarray, conj, eps, eye, real, real_dtype_name, to_numpy
-from aoadmm.backend.dispatch import Array, dynamic, method
+from aoadmm.backend.dispatch import Array, dynamic, method, name_of
 from aoadmm.backend.tracing import is_symbolic
 
 
@@ -160,6 +160,14 @@ def _(x: Array) -> Array:
     return adjoint(root) @ root
 
 
+def cholesky_roots(x: Array) -> tuple[Array, Array]:
+    """Return ``R⁻¹`` and ``R`` for PyTorch's matrices ``x = Rᴴ R``, with no wait for a check."""
+    import torch
+
+    upper = torch.linalg.cholesky_ex(x, upper=True)[0]
+    return torch.linalg.solve_triangular(upper, eye(x.shape[-1], x), upper=True), upper
+
+
 @method
 def log_determinant(x: Array) -> Array:
     """Return that of a positive definite matrix."""
@@ -248,7 +256,11 @@ def spectrum(x: Array) -> tuple[Array, Array]:
 
     A matrix that is not finite gives NaN, where LAPACK would raise.
     """
-    values, vectors = _eigh(tl.where(abs(x) < math.inf, x, 0))
+    finite = tl.where(abs(x) < math.inf, x, 0)
+    if name_of(x) == "pytorch" and x.device.type not in ("cpu", "cuda", "meta"):  # which have it
+        values, vectors = (each.to(x.device) for each in _eigh(finite.cpu()))
+    else:
+        values, vectors = _eigh(finite)
     return values, vectors + 0 * x
 
 
@@ -279,10 +291,6 @@ def _(x: Array) -> tuple[Array, Array, Array]:
     return asarray(left, x), asarray(values, real(x)), asarray(right, x)
 
 
-def orthonormal_basis(x: Array) -> Array:
-    return tl.qr(x)[0]
-
-
 @method
 def matmul_eps(like: Array) -> float:
     """Return the relative rounding error of a matrix product of arrays like ``like``."""
@@ -300,7 +308,11 @@ def _single_products(device: str) -> float:
 
     # The caller may have allowed TF32 or bfloat16 products. That setting is theirs to keep.
     library = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn}.get(device)
-    setting = getattr(getattr(library, "matmul", None), "fp32_precision", "none")
+    matmul = getattr(library, "matmul", None)
+    setting = getattr(matmul, "fp32_precision", "")
+    if not setting and library:  # before PyTorch 2.9
+        medium = torch.get_float32_matmul_precision() == "medium"
+        setting = "tf32" * matmul.allow_tf32 if device == "cuda" else "bf16" * medium  # type: ignore[union-attr]
     return {"tf32": 2.0**-10, "bf16": 2.0**-7}.get(setting, 2.0**-23)
 
 

@@ -17,6 +17,8 @@ NEEDS_POLISH, NEEDS_SVD = 1e-3, 1e-10
 BOLD, PLAIN_STEPS = 1.6, 8
 # The bold steps suffice for singular values down to this share of the rounding error.
 LEAST_SHARE = 1e-6
+# On Apple's GPUs, QR takes memory for the square of the rows.
+LONGEST_QR = 512
 
 
 def avoids_svd(x: Array) -> bool:
@@ -67,3 +69,14 @@ def _(x: Array) -> Array:
         left, _, right = np.linalg.svd(wide[singular], full_matrices=False)
         result[singular] = left @ right
     return result.astype(x.dtype, copy=False)
+
+
+def orthonormal_basis(x: Array) -> Array:
+    """Return one with the span of a tall matrix."""
+    if avoids_svd(x) and x.device.type != "cuda" and len(x) > LONGEST_QR:
+        return polar_by_products(x / at_least(greatest(abs(x)), tiny(x)))
+    return tl.qr(x)[0]
+
+
+def basis_and_coordinates(x: Array) -> tuple[Array, Array]:
+    return (basis := orthonormal_basis(x)), adjoint(basis) @ x

@@ -26,13 +26,19 @@ T = TypeVar("T")
 MOST_PROGRAMS = 160
 
 _unregistered: list[type] = []
+_trees: set[type] = set()
 _lock = threading.Lock()
 
 
 def tree(cls: type[T]) -> type[T]:
     """Mark a dataclass as a container, whose arrays compiled functions take as arguments."""
     _unregistered.append(cls)
+    _trees.add(cls)
     return cls
+
+
+def is_tree(value: Any) -> bool:
+    return type(value) in _trees
 
 
 def _register_trees() -> None:

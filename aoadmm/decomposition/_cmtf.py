@@ -24,7 +24,7 @@ from aoadmm.models.cp.coupled.family import CoupledFamily
 from aoadmm.models.cp.result import Factorization
 from aoadmm.results.diagnosis import undiagnosed
 from aoadmm.solver import tuning
-from aoadmm.solver.loop import End, Loop, State
+from aoadmm.solver.loop import HALTED, End, Loop, State
 from aoadmm.solver.options import TUNED
 from aoadmm.solver.status import Status
 from aoadmm.solver.stopping import Plateau
@@ -40,7 +40,7 @@ class _Rule(Plateau):
 
     def check(self, loop: Loop, state: State) -> tuple[tuple[Array, ...], Array]:
         watch, end = super().check(loop, state)
-        return watch, tl.where(state.best.objective < self.floor / 2, float(End.HALTED), end)
+        return watch, tl.where(state.best.objective < self.floor / 2, HALTED, end)
 
     def reason(self, end: End, tol: float) -> str:
         if end == End.HALTED:

@@ -6,9 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import tensorly as tl
-
 from aoadmm.backend.implicit import NotDifferentiable
+from aoadmm.backend.polar import orthonormal_basis
 from aoadmm.decomposition import _start
 from aoadmm.decomposition._arguments import is_fraction, number
 from aoadmm.decomposition._call import Call, calling
@@ -38,7 +37,7 @@ def _from_orthonormal(loop: Loop, run: Run) -> None:
     """That is no descent step, so momentum and earlier models say nothing about the next."""
     state, plan = run.state, loop.plan
     blocks = [
-        tl.qr(b[0])[0][None] if m in plan.free and b.shape[1] >= plan.rank else b
+        orthonormal_basis(b[0])[None] if m in plan.free and b.shape[1] >= plan.rank else b
         for m, b in enumerate(state.best.blocks)
     ]
     run.restart(begin(loop, tuple(blocks))._replace(sweeps=state.sweeps))

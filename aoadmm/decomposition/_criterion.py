@@ -9,7 +9,7 @@ from aoadmm.backend import Array
 from aoadmm.backend.arrays import at_least
 from aoadmm.backend.control import tree
 from aoadmm.backend.stacks import numbers
-from aoadmm.solver.loop import NEARLY_SETTLED, End, Loop, State
+from aoadmm.solver.loop import HALTED, NEARLY_SETTLED, SETTLED, End, Loop, State
 
 
 @tree
@@ -42,9 +42,9 @@ class Criterion:
         end = state.end
         if self.hasty:
             small = (state.iterate.memory < self.tol) & (state.sweeps > 1)
-            end = tl.where(small, float(End.HALTED), end)
+            end = tl.where(small, HALTED, end)
         settled = (near & (flat >= self.sweeps[0])) | (flat >= self.sweeps[1])
-        return (best.squares, flat), tl.where(settled, float(End.SETTLED), end)
+        return (best.squares, flat), tl.where(settled, SETTLED, end)
 
     def reason(self, end: End, tol: float) -> str:
         if end == End.HALTED:

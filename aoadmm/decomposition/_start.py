@@ -14,14 +14,13 @@ import tensorly as tl
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import abs2, asarray, at_least, eps, real, to_numpy
 from aoadmm.backend.control import compiled
-from aoadmm.backend.linalg import adjoint
 from aoadmm.inputs.data import Data
 from aoadmm.inputs.dense import as_array
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.products import Memo
 from aoadmm.tensors.sketches import Divided
-from aoadmm.tensors.subspaces import exact_vectors, leading_vectors, project
+from aoadmm.tensors.subspaces import exact_vectors, project
 from aoadmm.tensors.summary import sum_of_values
 
 # The longest mode whose singular vectors are computed exactly when that is asked for.
@@ -40,22 +39,6 @@ def uniform(random_state: Any, seed: int, shapes: Sequence[tuple[int, int]]) -> 
 def _unfolds(tensor: Tensor) -> TypeGuard[Dense]:
     """Say whether the tensor is one array on one device, which reshaping does not move."""
     return isinstance(tensor, Dense) and not isinstance(tensor, Divided)
-
-
-def _imputed(data: Data, tensor: Dense, rank: int, repeats: int, rng: np.random.Generator) -> Dense:
-    """Fill the gaps with the observed mean, and then ``repeats`` times from a truncated HOSVD."""
-    seen = tensor.weights > 0  # type: ignore[operator]
-    values = tl.where(seen, tensor.values, tensor.values.sum() / data.summary.count)
-    axes = [axis for axis, length in enumerate(values.shape) if length > rank]
-    for _ in range(repeats if axes else 0):
-        core, bases = values, {}
-        for axis in axes:
-            bases[axis] = leading_vectors(core, axis, rank, rng)
-            core = project(core, bases[axis], axis)
-        for axis in reversed(axes):
-            core = project(core, adjoint(bases[axis]), axis)
-        values = tl.where(seen, values, core)
-    return Dense(values, None, tensor.modes)
 
 
 @compiled
@@ -122,7 +105,7 @@ def singular(
         tensor = tensor.map(lambda values, _: values / unit**0.5 / unit**0.5)
     mean = unit * sum_of_values(tensor) / data.summary.count if non_negative else 0.0
     if _unfolds(tensor) and not tensor.complete:
-        tensor = _imputed(data, tensor, rank, repeats, rng)
+        tensor = tensor.imputed(rank, repeats, rng)
     vectors = [_vectors(tensor, mode, rank, exact, rng) for mode in range(len(tensor.shape))]
     factors = list(vectors)
     for mode in range(len(vectors) if non_negative else 1):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aoadmm.backend.control import begin_fit
+from aoadmm.backend.memory import advising_on_memory
 from aoadmm.fitting.runner import Interruption
 from aoadmm.inputs import arguments
 from aoadmm.inputs.observed import computing_on
@@ -37,7 +38,7 @@ def checked_limits(
 def fitting_on(backend: str) -> Iterator[None]:
     """Switch to the data's backend for one call."""
     begin_fit()
-    with computing_on(backend):
+    with computing_on(backend), advising_on_memory():
         yield
 
 

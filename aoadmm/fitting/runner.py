@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from aoadmm._support.memory import memory_limit
 from aoadmm._support.progress import progress_bar
 from aoadmm.backend import Array, callers_backend, name_of, using
-from aoadmm.backend.stacks import fetch, moved, start_of
+from aoadmm.backend.control import compiled
+from aoadmm.backend.stacks import fetch, moved, taken
 from aoadmm.fitting.checkpoint.file import Checkpoint
 from aoadmm.fitting.checkpoint.schema import Ledger
 from aoadmm.fitting.setup import Setup
@@ -22,6 +22,8 @@ from aoadmm.solver import tuning
 from aoadmm.solver.driver import Run
 from aoadmm.solver.fit import Fit, Verdict
 from aoadmm.solver.forms.base import Form
+from aoadmm.solver.forms.choice import memory_of
+from aoadmm.solver.model import Blocks
 from aoadmm.solver.status import Status
 
 # A start has reached the best one's solution if its columns agree, and its objective to this share.
@@ -53,8 +55,14 @@ def standing(run: Run) -> tuple[bool, float]:
 
 def batch_size(setup: Setup, form: Form) -> int:
     """Return how many starts fit in memory together."""
-    room = min(tuning.BATCH_BYTES, tuning.MEMORY_SHARE * memory_limit())
+    room = min(tuning.BATCH_BYTES, tuning.MEMORY_SHARE * memory_of(setup.problem.like))
     return max(1, int(room // setup.start_bytes(form)))
+
+
+@compiled
+def _copies(blocks: Blocks, rank: int | None) -> Blocks:
+    """Copy one start's blocks, so that nothing that the caller does reaches the solver."""
+    return tuple(block[0, :, :rank] * 1 for block in blocks)
 
 
 @dataclass
@@ -85,9 +93,7 @@ class Runner:
             **verdict._asdict(),
             **counts,
         )
-        blocks = start_of(run.batch.best.blocks, run.place)
-        # Copies, so that nothing that the caller does to them can reach the solver.
-        copies = [block[..., : run.rank] * 1 for block in blocks]
+        copies = list(_copies(taken(run.batch.best.blocks, [run.place]), run.rank))
         if self.make_model:
             return self.make_model(copies, report)
         return setup.result(self.fit.problem_blocks(copies), report)

@@ -11,6 +11,7 @@ from aoadmm._support.constants import cached_property
 from aoadmm._support.memory import check_memory
 from aoadmm.backend import Array, name_of, using
 from aoadmm.backend.arrays import asarray, dtype_name
+from aoadmm.backend.control import compiled
 from aoadmm.backend.linalg import matmul_eps
 from aoadmm.backend.stacks import as_batch, fetch, moved
 from aoadmm.fitting.checkpoint.identity import Identity, sketch_of
@@ -36,11 +37,16 @@ from aoadmm.solver.balance import evening
 from aoadmm.solver.driver import Limits
 from aoadmm.solver.fit import Fit
 from aoadmm.solver.forms.base import Form
-from aoadmm.solver.forms.choice import item_bytes
+from aoadmm.solver.forms.choice import item_bytes, memory_of
 from aoadmm.solver.loop import Rule, regularised
 from aoadmm.solver.options import TUNED, Solver
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.solver.problem import Part, Problem, leading_loss
+
+
+@compiled
+def _scaled(blocks: Sequence[Array], scales: Array) -> list[Array]:
+    return [block * scales[m] for m, block in enumerate(blocks)]
 
 
 @dataclass(frozen=True)
@@ -75,9 +81,7 @@ class Setup:
             norms = unit_columns(blocks)[0]
             alive = norms.all(0)
             scales = np.exp(-self._evening @ np.log(np.where(alive, norms, 1)))
-            blocks = [
-                block * asarray(own, block) for block, own in zip(blocks, scales, strict=True)
-            ]
+            blocks = _scaled(tuple(blocks), asarray(scales, blocks[0]))
         return [blocks[list(self.order).index(m)] for m in range(len(blocks))]
 
     @cached_property
@@ -115,7 +119,7 @@ class Setup:
             "loss": problem.loss,
             "start": problem.given,
             "fixed_modes": [mode.fixed for mode in problem.plan.modes],
-            "solver": problem.plan.solver,
+            "solver": replace(problem.plan.solver, compile=False),
             "scale": problem.sizes,
         }
         sketches = [sketch_of(self.family.plain_array(part.tensor)) for part in problem.parts]
@@ -129,7 +133,8 @@ def check_size(family: Family, observed: Observed, rank: Any) -> None:
         tensor = family.plain_array(own.data.tensor)
         what = f"{ranks} {rank} on a tensor of shape {tensor.shape}"
         with naming(name):
-            check_memory(family.start_bytes(tensor, rank), what, f"lower the {ranks}")
+            needed = family.start_bytes(tensor, rank)
+            check_memory(needed, what, f"lower the {ranks}", memory_of(tensor.like))
 
 
 def _read_start(

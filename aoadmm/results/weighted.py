@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import asarray, full
+from aoadmm.backend.arrays import asarray
 from aoadmm.backend.stacks import map_nests
 from aoadmm.backend.tracing import growth, is_traced
 from aoadmm.results.base import RANKS_DIFFER, Result
@@ -31,8 +31,7 @@ class Weighted(Result):
 
     def _hold(self, blocks: list[Any]) -> None:
         super()._hold(blocks)
-        with self._backend():
-            self.weights = full((self.rank,), 1, self._like)
+        self.weights = asarray(np.ones(self.rank), self._like)
 
     def _blocks(self, mode: int = 0) -> list[np.ndarray]:
         factors = self._stacked()

@@ -1,5 +1,6 @@
 """What the search needs to know of a model's problem: its starts, cheaper problems and moves."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,8 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from aoadmm._support.constants import cached_property
-from aoadmm.backend import Array
-from aoadmm.backend.stacks import compiles_each_shape, fetch, moved
+from aoadmm.backend import Array, name_of
+from aoadmm.backend.arrays import dtype_name, to_numpy
+from aoadmm.backend.replay import Compiler
+from aoadmm.backend.stacks import compiles_each_shape, fetch, map_nests, moved
 from aoadmm.losses import LeastSquares, Loss
 from aoadmm.search import tuning
 from aoadmm.search.conform import lifted, projected
@@ -21,7 +24,7 @@ from aoadmm.solver.driver import Host, Limits, Run, drive, runs_of, state_of
 from aoadmm.solver.fit import Fit, Stage
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.forms.choice import form_of
-from aoadmm.solver.loop import End, Loop, State, init, measured
+from aoadmm.solver.loop import NEARLY_SETTLED, End, Loop, State, advance, init, measured
 from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Plan
 from aoadmm.solver.problem import Part, Problem
@@ -53,6 +56,8 @@ class Space:
     seed: int
     model_of: Callable[[Any], Any]
     """Returns the model of an array."""
+    outer: "Space | None" = dataclasses.field(default=None, kw_only=True)
+    """The space of the data on a device, if this one has only its core, on the host."""
 
     same_blocks: ClassVar[bool] = True
     nested: ClassVar[bool] = False
@@ -116,10 +121,34 @@ class Space:
         """Return the space for so many starts together, which may make compressing pay."""
         return self
 
-    def on_host(self) -> "Space":
-        """Return the space in which starts are best prepared."""
+    @property
+    def like(self) -> Array:
+        """An array of the backend on which starts are prepared."""
+        like = self.problem.like
+        return like if self.outer is None else np.zeros(1, dtype_name(like))
+
+    def core_problem(self) -> Problem | None:
+        """Return the problem on the host's copy of a small core, if the search needs no more."""
+        return None
+
+    def on_host(self, generated: bool) -> "Space":
+        """Return the space in which starts are best prepared: launches dwarf small arithmetic.
+
+        That is the host for small data, and for the core of a start that is ``generated``.
+        """
         problem = self.problem.on_host()
-        return self if problem is self.problem else replace(self, problem=problem)
+        if problem is not self.problem:
+            return replace(self, problem=problem)
+        wanted = generated and self.limits.n_iter_max and problem.may_move
+        plain = all(part.loss.is_least_squares for part in problem.parts)
+        if not (wanted and plain) or (core := self.core_problem()) is None:
+            return self
+        return replace(
+            self, problem=replace(core, given=map_nests(to_numpy, core.given)), outer=self
+        )
+
+    def suits_host(self, on: Surrogate) -> bool:
+        return on.compressed and self.affordable(on, True) > tuning.FINALISTS
 
     # Sweeping.
 
@@ -131,7 +160,9 @@ class Space:
 
     def fit(self, stages: Sequence[Stage], starts: Any, generated: bool, own_rule: bool) -> Fit:
         """Return the real fit. It may have a ``generated`` start, and the solver's ``own_rule``."""
-        return Fit(stages, starts, self.host(self.real))
+        compiles = self.plan.solver.compile and name_of(self.like) == "pytorch"
+        compiler = Compiler(advance) if compiles else None
+        return Fit(stages, starts, replace(self.host(self.real), compiler=compiler))
 
     def descend(
         self,
@@ -262,12 +293,22 @@ class Space:
         """Return the real loop's blocks for a start, without a sweep."""
         return blocks
 
+    @property
+    def confirms(self) -> bool:
+        """Whether a core's objective is about the data's, so that one sweep may confirm it."""
+        return self.problem.plain
+
     def lift(self, loop: Loop, start: Blocks | State) -> State:
         """Return the state from which the real problem goes on."""
         if not isinstance(start, State):
             return init(loop, tuple(start))
         if self.whole.form is self.form:
-            return resumed(loop, start)
+            state = resumed(loop, start)
+            if self.confirms and loop.rule and loop.plan.steady and self.cheapest is not self.whole:
+                return state._replace(
+                    rule_state=loop.rule.init(start.best.objective, NEARLY_SETTLED)
+                )
+            return state
         blocks = start.best.blocks
         return init(loop, lifted(loop.plan, blocks) if self.problem.loss.positive else blocks)
 

@@ -88,7 +88,7 @@ class Starts:
         ]
 
     def _in_space(self, function: Callable[..., T], *args: Any) -> T:
-        with using(name_of(self.space.problem.like)):
+        with using(name_of(self.space.like)):
             return function(*args)
 
     def _handed_over(self, loop: Loop, state: State) -> State:
@@ -177,7 +177,7 @@ class Starts:
         space = self.space
         search = Search.of(space, on, run.sweeps)
         if space.field == 1 or not self.delay:
-            return search.improve(Attempt(moved(run.state, space.problem.like), run.objective[-1]))
+            return search.improve(Attempt(moved(run.state, space.like), run.objective[-1]))
         if space.same_blocks:  # the fit is only a sweep beyond a start that is in the race
             best, run.votes = search.run(lambda: blocks_of(self._rough))
             return best._replace(objective=-math.inf)
@@ -218,8 +218,9 @@ class Starts:
             enter = functools.partial(self.search_after_sweeps, space.cheapest)
             later = [Stage("late", loop, enter=enter)] * (space.field == 1)
             return [Stage("early", loop, self.delay), *later, final._replace(enter=enter)]
-        if self.searches and space.same_blocks and space.hides_components:
-            enter = functools.partial(self.search_after_sweeps, space.real)
+        if self.searches and space.same_blocks and (real := space.outer or space).hides_components:
+            on_data = self if real is space else replace(self, space=real, loop=loop)
+            enter = functools.partial(on_data.search_after_sweeps, real.real)
             return [Stage("late", loop), final._replace(enter=enter)]
         return [final]
 
@@ -242,11 +243,12 @@ def usual_rule(space: Space) -> Plateau | None:
 
 def fit_of(space: Space, init: str, *, search: bool, rule: Rule | None = None) -> Fit:
     """Put a fit together. By default its stopping rule follows ``tol``."""
-    problem, host, opening = space.problem, space.on_host(), space.opening
+    problem, opening = space.problem, space.opening
+    generated = search or any(block is None for block in problem.given)
+    host = space.on_host(generated)
     loop = Loop.of(space.form, space.plan, problem.summary, rule or usual_rule(space))
-    with using(name_of(host.problem.like)):
+    with using(name_of(host.like)):
         own = loop if host is space else replace(loop, form=host.form, plan=host.plan)
         starts = Starts(host, own, init, search, may_delay=rule is None or space.same_blocks)
         stages = starts.stages(loop, opening)
-    generated = search or any(block is None for block in problem.given)
     return space.fit(stages, starts, generated, rule is None)

@@ -110,7 +110,7 @@ class Subproblem:
         ``kernels`` says that the fit loads the CPU kernels anyway, so that any block may use them.
         """
         mode, (count, rows, rank) = self.mode, start.shape
-        plain = not (kept.boosts or self.plan.solver.inner_tol)
+        plain = not (len(kept.boosts) or self.plan.solver.inner_tol)
         if (
             plain
             and can_fuse(start)

@@ -15,6 +15,7 @@ import numpy as np
 
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray
+from aoadmm.backend.replay import Compiler
 from aoadmm.backend.stacks import (
     compiles_each_shape,
     fetch,
@@ -105,6 +106,8 @@ class Host:
     """Sees the running starts at each look, and may stop them."""
     each_sweep: bool = False
     """Whether it must see every sweep."""
+    compiler: Compiler | None = None
+    """Takes the sweeps, if they are to be compiled."""
 
 
 def drive(loop: Loop, runs: Sequence[Run], most: int, host: Host, tracks: bool = True) -> bool:
@@ -159,7 +162,8 @@ class _Batch:
         if reading_waits():
             if self.age == 1 and self.tracks and not self.loop.tracked:
                 return True  # a good start may need its loss tracked from the first
-            return self.work >= tuning.HEAVY_SWEEP or not self.age % tuning.LOOK_EVERY
+            every = tuning.LOOK_EVERY if self.age > tuning.LOOK_EVERY else 2  # most fits end soon
+            return self.work >= tuning.HEAVY_SWEEP or not self.age % every
         if host.watch or np.count_nonzero(state.end):
             return True
         return self._may_drift and bool(np.count_nonzero(loss_tracking.is_stale(self.loop, state)))
@@ -173,7 +177,7 @@ class _Batch:
                 every = tuning.BALANCE_EVERY
                 if host.rescale and (self.age < every or not self.age % every):
                     self.state = host.rescale(self.loop, self.state)
-                self.state = advance(self.loop, self.state)
+                self.state = (host.compiler or advance)(self.loop, self.state)
                 self._hand_out()  # or the runs would keep an older state in memory
                 self.age += 1
                 trail += self.state.best.objective, self.state.best.squares
@@ -188,12 +192,9 @@ class _Batch:
 
     def _look(self, trail: list[Array], times: list[float]) -> None:
         state, loop = self.state, self.loop
-        stale = (
-            loss_tracking.is_stale(loop, state) + 0 * state.end
-            if self._may_drift
-            else state.end * 0
-        )
+        stale = loss_tracking.is_stale(loop, state) if self._may_drift else state.end
         *history, sweeps, ends, stales = fetch([*trail, state.sweeps, state.end, stale])
+        stales *= self._may_drift
         objective, squares = loss_tracking.without_negatives(
             np.array(history[::2]), np.array(history[1::2])
         )
@@ -277,7 +278,7 @@ class _Batch:
     def _let_go(self) -> None:
         self.runs = {p: r for p, r in self.runs.items() if not r.end and r.sweeps < self.most}
         count, left = len(self.state.end), len(self.runs)
-        worth = not compiles_each_shape() or (
+        worth = not (compiles_each_shape() or self.host.compiler) or (
             2 * left <= count and self.work >= tuning.RECOMPILED_SWEEP
         )
         if 0 < left < count and worth:

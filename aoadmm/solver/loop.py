@@ -45,7 +45,8 @@ class End(IntEnum):
 
 NEARLY_SETTLED = -1
 """The grace of a start that has just met a rule on a cheaper problem, and needs only confirming."""
-_BROKEN = float(End.BROKEN)
+# The same as plain floats, since torch.compile cannot convert an enumeration.
+SETTLED, IDLE, HALTED, BROKEN = map(float, (End.SETTLED, End.IDLE, End.HALTED, End.BROKEN))
 _Onward: TypeAlias = tuple[Iterate, Array, Array, Array, tuple[Array, ...], Array]
 
 
@@ -273,7 +274,7 @@ def step(loop: Loop, state: State) -> State:
         measured_loss=state.measured_loss,
         rule_state=state.rule_state,
         sweeps=state.sweeps + running,
-        end=branch(sound, lambda: state.end, lambda: tl.where(running, _BROKEN, state.end)),
+        end=branch(sound, lambda: state.end, lambda: tl.where(running, BROKEN, state.end)),
     )
 
 

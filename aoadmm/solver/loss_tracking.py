@@ -4,7 +4,7 @@ import numpy as np
 import tensorly as tl
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import asarray, eps, isfinite
+from aoadmm.backend.arrays import asarray, astype, dtype_name, eps, isfinite
 from aoadmm.backend.control import compiled
 from aoadmm.backend.stacks import branch, fetch, taken
 from aoadmm.solver import tuning
@@ -46,11 +46,13 @@ def measure_feasible(loop: Loop, model: Scored) -> Scored:
 
 @compiled
 def is_stale(loop: Loop, state: State) -> Array:
-    """Flag the starts whose loss has become too small for the way in which it is known."""
+    """Give 1 for the starts whose loss has become too small for the way in which it is known."""
     if loop.tracked:
         floor = 64 * loop.jitter * loop.squares
-        return state.point_loss * tuning.REMEASURE_FALL + floor < state.measured_loss
-    return state.best.squares < 2 * loop.plan.eps / tuning.FREE_ACCURACY * loop.squares
+        stale = state.point_loss * tuning.REMEASURE_FALL + floor < state.measured_loss
+    else:
+        stale = state.best.squares < 2 * loop.plan.eps / tuning.FREE_ACCURACY * loop.squares
+    return astype(stale, dtype_name(state.end))
 
 
 def remeasure(loop: Loop, state: State) -> State:

@@ -32,6 +32,9 @@ class Solver:
     proximal : bool
         Add the paper's proximal term, of strength ``1e-7 + 0.01 * error``, at order 3 and above.
         The strength applies to data of unit root mean square, so it follows the data's units.
+    compile : bool
+        On PyTorch, compile the sweep, and on CUDA replay it as a graph. That takes a minute or so
+        for each shape. JAX always compiles, and NumPy never.
 
     Examples
     --------
@@ -48,6 +51,7 @@ class Solver:
     row_wise: bool = True
     revival: bool = True
     proximal: bool = False
+    compile: bool = False
 
     def __post_init__(self) -> None:
         steps = self.inner_iterations

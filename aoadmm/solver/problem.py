@@ -140,14 +140,16 @@ class Problem:
         """Return the same problem on another array."""
         return replace(self, parts=(replace(self.parts[0], tensor=tensor, summary=summary),))
 
-    def on_host(self) -> "Problem":
-        """Return a small problem in NumPy arrays, where many short descents cost least.
-
-        Any other stays as it is, and so does one with a term that the caller wrote for a backend.
-        """
-        small = sum(part.tensor.stored for part in self.parts) <= tuning.HOST_ENTRIES
+    @property
+    def may_move(self) -> bool:
+        """Whether it is off the host, and has no term that the caller wrote for its backend."""
         terms = self.plan, [part.loss for part in self.parts]
-        if name_of(self.like) == "numpy" or not small or holds_code(terms):
+        return name_of(self.like) != "numpy" and not holds_code(terms)
+
+    def on_host(self) -> "Problem":
+        """Return a small problem in NumPy arrays, where short descents cost least; else itself."""
+        small = sum(part.tensor.stored for part in self.parts) <= tuning.HOST_ENTRIES
+        if not (small and self.may_move):
             return self
         tensors: list[Any] = [part.tensor.on_host() for part in self.parts]
         if None in tensors:

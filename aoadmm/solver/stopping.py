@@ -8,7 +8,7 @@ import tensorly as tl
 from aoadmm.backend import Array
 from aoadmm.backend.control import tree
 from aoadmm.backend.stacks import branch, numbers
-from aoadmm.solver.loop import NEARLY_SETTLED, End, Loop, Rule, State
+from aoadmm.solver.loop import HALTED, IDLE, NEARLY_SETTLED, SETTLED, End, Loop, Rule, State
 
 
 @tree
@@ -54,10 +54,8 @@ class Plateau:
             near = (state.latest - best <= self.calm * allowed) | (calm < 0)
             near = near & ((state.rises == 0) | (state.sweeps > 2))
             longer, calmer = idle + 1, (calm + 1) * near
-            end = tl.where(longer >= self.wander, float(End.IDLE), state.end)
-            return (mark, longer, calmer), tl.where(
-                (calmer >= self.window) | exact, float(End.SETTLED), end
-            )
+            end = tl.where(longer >= self.wander, IDLE, state.end)
+            return (mark, longer, calmer), tl.where((calmer >= self.window) | exact, SETTLED, end)
 
         # A first mark comes from a cheaper problem, whose objective may also have been too low.
         agrees = (best + allowed >= mark) & ((best <= mark + allowed) | (state.sweeps > 1))
@@ -82,7 +80,7 @@ class Above:
 
     def check(self, loop: Loop, state: State) -> tuple[tuple[Array, ...], Array]:
         watch, end = self.rule.check(loop, state)
-        return watch, tl.where(state.best.squares < self.floor, float(End.HALTED), end)
+        return watch, tl.where(state.best.squares < self.floor, HALTED, end)
 
     def reason(self, end: End, tol: float) -> str:
         return self.rule.reason(end, tol)

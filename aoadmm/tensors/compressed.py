@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import astype
+from aoadmm.backend.arrays import astype, to_numpy
 from aoadmm.backend.control import tree
 from aoadmm.backend.linalg import adjoint
+from aoadmm.backend.stacks import map_nests
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.products import Factors, Memo
 
@@ -45,6 +46,10 @@ class Compressed(Tensor):
     @property
     def in_one_piece(self) -> bool:
         return self.core.in_one_piece
+
+    def on_host(self) -> "Compressed | None":
+        core = self.core.on_host()
+        return None if core is None else Compressed(core, map_nests(to_numpy, self.bases))
 
     def cast(self, dtype: str) -> "Compressed":
         bases = tuple(None if basis is None else astype(basis, dtype) for basis in self.bases)

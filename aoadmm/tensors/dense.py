@@ -22,7 +22,7 @@ from aoadmm.backend.stacks import map_nests, restacked, side_by_side, times
 from aoadmm.tensors.base import Entries, Tensor
 from aoadmm.tensors.compressed import Compressed
 from aoadmm.tensors.products import Factors, Memo, khatri_rao_t, pair_products
-from aoadmm.tensors.subspaces import leading_vectors, project, project_all
+from aoadmm.tensors.subspaces import imputed, leading_vectors, project_all, truncated
 
 
 @remembered
@@ -167,9 +167,13 @@ class Dense(Entries):
             # Once the other modes have as few entries, moving to a basis costs what it saves.
             if sizes[mode] < shape[mode] and math.prod(core.shape) > 2 * sizes[mode] * shape[mode]:
                 axis = self.modes.index(mode)
-                bases[mode] = leading_vectors(core, axis, sizes[mode], rng)
-                core = project(core, bases[mode], axis)
+                bases[mode], core = truncated(core, axis, sizes[mode], rng)
         return Compressed(Dense(core, None, self.modes), tuple(bases))
+
+    def imputed(self, rank: int, rounds: int, rng: np.random.Generator) -> "Dense":
+        """Return complete data, whose gaps are filled in from a few directions a mode."""
+        assert self.weights is not None
+        return Dense(imputed(self.values, self.weights > 0, rank, rounds, rng), None, self.modes)
 
     def projected(self, bases: Mapping[int, Array]) -> "Dense":
         by_axis = {self.modes.index(mode): basis for mode, basis in bases.items()}

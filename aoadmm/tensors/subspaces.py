@@ -9,7 +9,8 @@ import tensorly as tl
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, conj
 from aoadmm.backend.control import compiled, repeat
-from aoadmm.backend.linalg import adjoint, block_entries, leading_eigenvectors, orthonormal_basis
+from aoadmm.backend.linalg import adjoint, block_entries, leading_eigenvectors
+from aoadmm.backend.polar import orthonormal_basis
 from aoadmm.tensors.products import gram
 
 # Subspace iteration reads the data twice a round. More rounds give a more faithful core.
@@ -54,12 +55,33 @@ def _iterated(values: Array, axis: int, basis: Array) -> Array:
     return basis @ leading_eigenvectors(gram(small.T / (abs(small).max() + 1e-30)), len(small))
 
 
-def leading_vectors(values: Array, axis: int, count: int, rng: np.random.Generator) -> Array:
-    """Return about the ``count`` leading left singular vectors of the unfolding along ``axis``."""
+def _probe(values: Array, axis: int, count: int, rng: np.random.Generator) -> Array | None:
+    """Return the start of subspace iteration, or None where exact vectors cost less."""
     length, size = values.shape[axis], math.prod(values.shape)
     if size * length + EIGH_COST * length**3 <= max(4 * ROUNDS * size * count, 1e7):
-        return exact_vectors(values, axis, count)
-    return _iterated(values, axis, asarray(rng.standard_normal((length, count)), values))
+        return None
+    return asarray(rng.standard_normal((length, count)), values)
+
+
+def _vectors(values: Array, axis: int, count: int, probe: Array | None) -> Array:
+    return exact_vectors(values, axis, count) if probe is None else _iterated(values, axis, probe)
+
+
+def leading_vectors(values: Array, axis: int, count: int, rng: np.random.Generator) -> Array:
+    """Return about the ``count`` leading left singular vectors of the unfolding along ``axis``."""
+    return _vectors(values, axis, count, _probe(values, axis, count, rng))
+
+
+@compiled
+def _truncated(values: Array, axis: int, count: int, probe: Array | None) -> tuple[Array, Array]:
+    return (basis := _vectors(values, axis, count, probe)), project(values, basis, axis)
+
+
+def truncated(
+    values: Array, axis: int, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return the `leading_vectors`, and the values in their coordinates."""
+    return _truncated(values, axis, count, _probe(values, axis, count, rng))
 
 
 @compiled
@@ -83,3 +105,17 @@ def project_all(values: Array, bases: Mapping[int, Array]) -> Array:
         parts.append(part)
     core = tl.concatenate(parts) if len(parts) > 1 else parts[0]
     return project(core, bases[0], 0) if 0 in bases else core
+
+
+def imputed(values: Array, seen: Array, rank: int, rounds: int, rng: np.random.Generator) -> Array:
+    """Fill in the zeros that are not ``seen``: with the mean, and then from truncated HOSVDs."""
+    values = tl.where(seen, values, values.sum() / seen.sum())
+    axes = [axis for axis, length in enumerate(values.shape) if length > rank]
+    for _ in range(rounds if axes else 0):
+        core, bases = values, {}
+        for axis in axes:
+            bases[axis], core = truncated(core, axis, rank, rng)
+        for axis in reversed(axes):
+            core = project(core, adjoint(bases[axis]), axis)
+        values = tl.where(seen, values, core)
+    return values

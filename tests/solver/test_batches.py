@@ -86,7 +86,7 @@ def test_starts_that_have_ended_leave(backend, monkeypatch):
 
 def test_a_batchs_size_follows_from_memory(monkeypatch):
     def largest(limit):
-        monkeypatch.setattr(runner, "memory_limit", lambda: limit)
+        monkeypatch.setattr(runner, "memory_of", lambda like: limit)
         sizes, advance = set(), driver.advance
         with monkeypatch.context() as patch:
             patch.setattr(driver, "advance", lambda lp, s: sizes.add(len(s.end)) or advance(lp, s))

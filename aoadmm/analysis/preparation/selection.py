@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from aoadmm._support.words import listing
+from aoadmm.backend import name_of
+from aoadmm.backend.arrays import to_numpy
 from aoadmm.inputs import matching
 from aoadmm.inputs.dataset import Dataset
 from aoadmm.inputs.fluorescence.wavelengths import wavelengths_of
@@ -71,6 +73,7 @@ def named(labels: np.ndarray, wanted: list[Any], subject: str) -> np.ndarray:
 
 def _chosen(labels: np.ndarray, choice: Any, subject: str) -> tuple[np.ndarray, str]:
     """Return the flags of a range, a label, or a list of either, and those in words."""
+    choice = choice if name_of(choice) == "numpy" else to_numpy(choice).tolist()
     single = isinstance(choice, tuple | str) or not np.iterable(choice)
     items = [choice] if single else list(choice)
     if any(isinstance(item, bool | np.bool_) for item in items) and labels.dtype != bool:

@@ -20,7 +20,8 @@ import tensorly as tl
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import dtype_name
 from aoadmm.backend.control import compiled
-from aoadmm.backend.linalg import adjoint, orthonormal_basis, plus_diagonal, spd_inverse
+from aoadmm.backend.linalg import adjoint, plus_diagonal, spd_inverse
+from aoadmm.backend.polar import orthonormal_basis
 from aoadmm.backend.stacks import fetch, inners, numbers
 from aoadmm.models.cp import tuning
 from aoadmm.models.cp.model import CP

@@ -130,7 +130,7 @@ def _(model: Factorization, observed: Observed, constraints: Any, seed: int) -> 
     terms = Refits(model, observed, constraints, seed).terms
     setup = set_up(CPFamily(), observed, model.rank, init=Given(model._as_fitted()), **terms)
     matched = dict(enumerate(map(list, setup.record.constraints)))
-    space = setup.space(Limits(0, TOL, None, time.perf_counter()), seed).on_host()
+    space = setup.space(Limits(0, TOL, None, time.perf_counter()), seed).on_host(False)
     with computing_on(name_of(space.problem.like)):
         if space.form.squares is None or space.real.tracks:
             return Refits(model, observed, matched, seed)

@@ -1,5 +1,6 @@
 """The starts and the cheaper problems of CP models, written for any number of arrays."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -27,7 +28,7 @@ from aoadmm.search import tuning as search_tuning
 from aoadmm.search.conform import conformed, lifted, projected
 from aoadmm.search.costs import core_cost, core_shape, sweep_cost
 from aoadmm.search.draws import Draw
-from aoadmm.search.race import Attempt, Search
+from aoadmm.search.race import Attempt, Search, blocks_of
 from aoadmm.search.space import Draws, Solution, Space
 from aoadmm.search.surrogates import Surrogate
 from aoadmm.solver.balance import Rescale, column_balancer
@@ -36,7 +37,7 @@ from aoadmm.solver.fit import Fit, Stage
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.forms.newton import Newton
 from aoadmm.solver.forms.quadratic import Quadratic
-from aoadmm.solver.loop import NEARLY_SETTLED, Loop, State, init
+from aoadmm.solver.loop import Loop, State, init
 from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Plan
 from aoadmm.solver.problem import Problem
@@ -114,35 +115,46 @@ class CPSpace(Space):
     def cores(self) -> list[Surrogate]:
         if self.shared:
             return self._replanned(self.shared.cores)
+        if isinstance(self.outer, CPSpace):  # other forms than its own, which count as the data's
+            pairs = zip(self.outer.cores, self.forms, strict=True)
+            return [on._replace(form=copy.copy(form)) for on, form in pairs]
         rng = np.random.default_rng([self.seed, 0])
-        data = self._with_few_gaps
-        wholes = self.wholes if data is None else [self._filled(self.whole, data)]
-        return [_compressed(whole, rng, self.starts) or whole for whole in wholes]
+        if filled := self._filled(rng):
+            return [filled]
+        return [_compressed(whole, rng, self.starts) or whole for whole in self.wholes]
 
-    @cached_property
-    def _with_few_gaps(self) -> Dense | None:
-        """The data, if it has so few gaps that a rough model of them hardly moves its minima."""
-        form, plan, summary = self.wholes[0][:3]
+    def _filled(self, rng: np.random.Generator) -> Surrogate | None:
+        """Return complete data for data with few gaps, whose filling hardly moves its minima."""
+        form, plan, summary = (whole := self.wholes[0])[:3]
         tensor, wanted = form.model.tensor, plan.solver.compression and plan.valued
-        few = (1 - tuning.FEW_GAPS) * math.prod(tensor.shape) <= summary.count < tensor.stored
+        gaps = 1 - summary.count / math.prod(tensor.shape)
         able = self.problem.plain and form.squares is not None and len(plan.free) == len(plan.modes)
         small = tensor.in_one_piece or tensor.stored <= tuning.ALGEBRA_ENTRIES
-        found = tensor.gathered() if few and able and wanted and small else None
-        return found if isinstance(found, Dense) else None
+        few = summary.count < tensor.stored and gaps <= 2 * tuning.FEW_GAPS
+        if not (few and able and wanted and small and isinstance(data := tensor.gathered(), Dense)):
+            return None
 
-    def _filled(self, whole: Surrogate, data: Dense) -> Surrogate:
-        """Return complete data, on which all rows share a Gram and a projection is possible."""
-        drawn = self.draw([(Draw.RANDOM, 0, 0)], [None] * len(whole.plan.modes))
-        blocks = settled(self, whole._replace(plan=whole.plan.relaxed()), drawn)
-        tensor = gaps_filled(data, blocks)
-        summary = Summary(tensor.stored, sum_of_squares(tensor), tensor.stored)
-        return Surrogate.of(
-            Quadratic(CP(tensor), LeastSquares(), summary.squares), whole.plan, summary
+        def complete(tensor: Dense) -> Surrogate:
+            own = Summary(tensor.stored, sum_of_squares(tensor), tensor.stored)
+            on = Surrogate.of(Quadratic(CP(tensor), LeastSquares(), own.squares), plan, own)
+            return _compressed(on, rng, self.starts) or on
+
+        # Subspaces fill gaps at little cost, but only well enough where the model nearly holds.
+        if len(plan.modes) > 2:
+            quick = complete(data.imputed(plan.rank, tuning.FILLING_ROUNDS, rng))
+            if (found := self._by_algebra(quick)) and found.enough is not None:
+                return quick
+        if gaps > tuning.FEW_GAPS:
+            return None
+        drawn = self.draw([(Draw.RANDOM, 0, 0)], [None] * len(plan.modes))
+        return complete(
+            gaps_filled(data, settled(self, whole._replace(plan=plan.relaxed()), drawn))
         )
 
     @property
     def hides_components(self) -> bool:
-        return self._with_few_gaps is not None or super().hides_components
+        filled = self.cores[0].summary.count > self.wholes[0].summary.count
+        return filled or super().hides_components
 
     @cached_property
     def whole(self) -> Surrogate:
@@ -178,8 +190,17 @@ class CPSpace(Space):
     def for_batches(self, starts: int) -> "CPSpace":
         return replace(self, starts=starts)
 
-    def on_host(self) -> Space:
-        return self if self.given_form or self.shared else super().on_host()
+    def on_host(self, generated: bool) -> Space:
+        return self if self.given_form or self.shared else super().on_host(generated)
+
+    def core_problem(self) -> Problem | None:
+        if not self.suits_host(self.cheapest):
+            return None
+        parts = [
+            replace(part, tensor=on.form.model.tensor.on_host(), summary=on.summary)
+            for part, on in zip(self.problem.parts, self.cores, strict=True)
+        ]
+        return replace(self.problem, parts=tuple(parts)) if all(p.tensor for p in parts) else None
 
     # Sweeping.
 
@@ -206,17 +227,13 @@ class CPSpace(Space):
         return replace(fit, drive=faster) if faster else fit
 
     def lift(self, loop: Loop, start: Blocks | State) -> State:
-        plan, real = loop.plan, self.whole.form is self.form
-        if not (isinstance(start, State) and self.problem.plain):
-            return super().lift(loop, start)
-        if not real and fisher_scoring.suits(self.form, plan):
-            blocks = fisher_scoring.reweight(plan, self.form, start.best.blocks, self._reweighted)
+        scored = (
+            isinstance(start, State) and self.problem.plain and self.whole.form is not self.form
+        )
+        if scored and fisher_scoring.suits(self.form, plan := loop.plan):
+            blocks = fisher_scoring.reweight(plan, self.form, blocks_of(start), self._reweighted)
             return init(loop, blocks)
-        state = super().lift(loop, start)
-        if real and loop.rule and plan.steady and self.cheapest is not self.whole:
-            # The core's objective is about the data's, so the first sweep may confirm it.
-            return state._replace(rule_state=loop.rule.init(start.best.objective, NEARLY_SETTLED))
-        return state
+        return super().lift(loop, start)
 
     def _reweighted(self, form: Form, blocks: Blocks, tol: float) -> Blocks:
         on = Surrogate(form, self.plan, self.whole.summary, tol, search_tuning.HEAT, window=1)
@@ -315,9 +332,9 @@ class CPSpace(Space):
             left -= set(mine)
         return lifted(plan, tuple(blocks)) if self.whole.form.loss.positive else tuple(blocks)
 
-    def _by_algebra(self, number: int) -> algebra.Algebraic | None:
+    def _by_algebra(self, on: Surrogate) -> algebra.Algebraic | None:
         """Solve a small, complete part under least squares, without its constraints."""
-        form, plan = self.cores[number][:2]
+        form, plan = on[:2]
         tensor, bases = form.model.tensor, list[Any]([None] * len(plan.modes))
         size = math.prod(tensor.shape)
         if isinstance(tensor, Sparse) and tensor.complete and size <= FILL * tensor.stored:
@@ -343,7 +360,11 @@ class CPSpace(Space):
         plan = self.cheapest.plan
         # The singular vectors of a matrix say nothing of where its constraints put its factors.
         turns = len(plan.modes) == 2 and any(mode.splits for mode in plan.modes)
-        if turns or not plan.solver.compression or (found := self._by_algebra(0)) is None:
+        if (
+            turns
+            or not plan.solver.compression
+            or (found := self._by_algebra(self.cores[0])) is None
+        ):
             return None
         blocks = tuple(asarray(factor[None], self.problem.like) for factor in found.factors)
         return Solution(self.conform(blocks), found.enough)
@@ -354,7 +375,7 @@ class CPSpace(Space):
         costly = 1 < self.field < search_tuning.FIELD and self.cheapest.compressed
         if costly and self.whole.form is self.form and self.limits.n_iter_max > 2:
             solved = self.solution and self.solution.enough is not None
-            return int(not (solved or self.hides_components))
+            return int(not (solved or (self.outer or self).hides_components))
         return super().delay
 
     # Replacing components.

@@ -13,6 +13,7 @@ NEARLY_HOLDS = 0.1  # a small share: the core's of the misfit, or the next direc
 WIDER = 1.1  # a core of twice the rank is taken if its sweep costs less than this many times more
 CORE_PATIENCE = 1e-3  # leave the core when it gains less in the time of a sweep over the data
 FEW_GAPS = 0.15  # up to this share, gaps are filled from a rough model; more would bend the minima
+FILLING_ROUNDS = 5  # from subspaces, which serves up to twice as many gaps if algebra then succeeds
 SHRINKS = (1.0, 0.3, 0.1, 0.03, 0.01)  # the pulls towards 0 where most entries are hidden
 SHRINK_SWEEPS = 5  # for this many sweeps each
 

@@ -15,8 +15,7 @@ import tensorly as tl
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import full
 from aoadmm.backend.control import compiled, repeat
-from aoadmm.backend.linalg import orthonormal_basis
-from aoadmm.backend.polar import polar_factors
+from aoadmm.backend.polar import orthonormal_basis, polar_factors
 from aoadmm.losses import LeastSquares
 from aoadmm.models.parafac2 import tuning
 from aoadmm.models.parafac2.model import SHARED, Profiles, Rotations

@@ -35,7 +35,8 @@ from aoadmm.solver.forms.base import Form
 from aoadmm.solver.loop import Loop, State, init
 from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Plan
-from aoadmm.solver.tuning import TRIAL_GAIN
+from aoadmm.solver.problem import Problem
+from aoadmm.solver.tuning import HOST_ENTRIES, TRIAL_GAIN
 from aoadmm.tensors.products import Memo
 
 
@@ -55,6 +56,8 @@ class Parafac2Space(Space):
 
     @cached_property
     def view(self) -> View:
+        if self.outer:
+            return self.core.constrained._replace(plan=self.outer.plan)
         return view_of(self.problem, self.root)
 
     @cached_property
@@ -67,7 +70,25 @@ class Parafac2Space(Space):
 
     @cached_property
     def core(self) -> Core:
+        if isinstance(self.outer, Parafac2Space):
+            core = self.outer.core
+            view = core.view._replace(problem=self.problem)
+            return Core(view, to_numpy(core.basis), to_numpy(core.image), core.squares)
         return Core.of(self.view, np.random.default_rng([self.seed, 0]))
+
+    def core_problem(self) -> Problem | None:
+        if not (self.worth_searching and self._complete):
+            return None
+        small = self.problem.shapes[0][0] * self.core.basis.shape[1] ** 2 <= HOST_ENTRIES
+        return self.problem if small else None
+
+    @property
+    def _complete(self) -> bool:
+        rows = sum(self.view.profiles.layout.lengths)
+        return (
+            self.problem.summary.binary
+            and self.problem.summary.count == rows * self.problem.shapes[2][0]
+        )
 
     @cached_property
     def _starts(self) -> CoreStarts:
@@ -184,11 +205,8 @@ class Parafac2Space(Space):
     def outsiders(self, loop: Loop) -> Blocks | None:
         """The core sees no gaps, no other loss, and no bound on a factor's size."""
         problem, count = self.problem, min(self.affordable(self.real, False), search_tuning.PILOT)
-        whole = (
-            problem.summary.count == sum(self.view.profiles.layout.lengths) * problem.shapes[2][0]
-        )
         free = all(mode.scale_invariant for mode in problem.plan.modes)
-        if count == 1 or (whole and free and problem.loss.is_least_squares):
+        if count == 1 or (self._complete and free and problem.loss.is_least_squares):
             return None
         drawn = self.draw([(Draw.RANDOM, n, 1) for n in range(count)], [None] * 3)
         return replace(self, most=0).real_blocks(drawn)

@@ -12,7 +12,7 @@ from typing import Any
 
 import tensorly as tl
 
-from aoadmm._support.memory import expect_temporaries, memory_limit
+from aoadmm._support.memory import expect_temporaries
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import conj, tiny
 from aoadmm.backend.control import tree
@@ -116,7 +116,9 @@ def _full_gram_pays(model: Tucker) -> bool:
         + solver_tuning.ENTRY_COST * size**2
         + tensor.stored * (not dense) * math.prod(pairs[1:])
     )
-    fits = 6 * size**2 * item_bytes(tensor.like) <= solver_tuning.MEMORY_SHARE * memory_limit()
+    fits = 6 * size**2 * item_bytes(tensor.like) <= solver_tuning.MEMORY_SHARE * choice.memory_of(
+        tensor.like
+    )
     allowed = max(tuning.CORE_GRAM_SWEEPS * tensor.stored * visit, tuning.CORE_GRAM_COST)
     return fits and not model.identities and own <= allowed
 

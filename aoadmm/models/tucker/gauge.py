@@ -11,7 +11,8 @@ import tensorly as tl
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import at_least, conj, eps, eye
 from aoadmm.backend.control import compiled
-from aoadmm.backend.linalg import adjoint, spectrum
+from aoadmm.backend.linalg import adjoint, cholesky_roots, plus_diagonal, spectrum
+from aoadmm.backend.polar import avoids_svd
 from aoadmm.backend.stacks import peaks
 from aoadmm.prox import Separable
 from aoadmm.search.conform import norms
@@ -63,8 +64,12 @@ def regauger(plan: Plan, model: Any) -> Rescale | None:
 def _rotation(factor: Array, rows: Array) -> tuple[Array, Array]:
     """Return the matrix that makes a factor orthonormal and a core's ``rows`` orthogonal.
 
-    Also return its inverse.
+    Also return its inverse. Where eigenvectors would make the host wait, it does only the first.
     """
+    if avoids_svd(factor):
+        own = conj(gram(factor))
+        top = peaks(abs(own))
+        return cholesky_roots(plus_diagonal(own, (top * eps(top) ** 0.75 + (top == 0))[:, 0]))
     values, vectors = spectrum(conj(gram(factor)))
     top = peaks(values, 1)
     roots = tl.sqrt(at_least(values, top * eps(top) ** 0.75) + (top == 0))[:, None]

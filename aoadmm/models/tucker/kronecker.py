@@ -1,14 +1,17 @@
 """A Gram that is a Kronecker product. It is applied and inverted one mode at a time."""
 
-import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from aoadmm._support.constants import cached_property
 from aoadmm.backend import Array
-from aoadmm.backend.arrays import at_least, eps, full, real
+from aoadmm.backend.arrays import at_least, eps, eye, full, real
 from aoadmm.backend.linalg import adjoint, diagonal, spectrum
+from aoadmm.backend.polar import avoids_svd
 from aoadmm.backend.stacks import peaks
-from aoadmm.solver.grams import Gram
+from aoadmm.models.tucker import tuning
+from aoadmm.solver.grams import Gram, Shared
 from aoadmm.tensors.cores import across, outer
 
 
@@ -25,7 +28,7 @@ class Kronecker(Gram):
     even: bool
     """Whether `diagonal` is the true one's mean, so that a constant may be added to the shift."""
 
-    @functools.cached_property
+    @cached_property
     def _diagonals(self) -> list[Array]:
         found = []
         for matrix, rank in zip(self.matrices, self.ranks, strict=True):
@@ -44,7 +47,18 @@ class Kronecker(Gram):
     def times(self, block: Array) -> Array:
         return across(block, self.ranks, self.matrices) * self.weight
 
+    def _written_out(self) -> Gram:
+        """Return it as one matrix, whose Cholesky factor makes no device wait."""
+        whole = self.weight
+        for matrix, rank in zip(self.matrices, self.ranks, strict=True):
+            own, size = eye(rank, whole)[None] if matrix is None else matrix, whole.shape[1] * rank
+            whole = (whole[:, :, None, :, None] * own[:, None, :, None]).reshape(-1, size, size)
+        return Shared(whole)
+
     def inverse(self, shift: Array) -> Gram:
+        share = (shift / self.diagonal()).mean(2, keepdims=True)
+        if avoids_svd(share) and math.prod(self.ranks) <= tuning.WRITTEN_OUT:
+            return self._written_out().inverse(share * self.diagonal())
         values: list[Array] = []
         bases: list[Array] = []
         for matrix, entries in zip(self.matrices, self._diagonals, strict=True):
@@ -56,7 +70,6 @@ class Kronecker(Gram):
             own, vectors = spectrum(scale * matrix * scale.mT)
             values.append(at_least(own, 0))
             bases.append(scale * vectors)
-        share = (shift / self.diagonal()).mean(2, keepdims=True)
         return _Spectral(bases, self.ranks, 1 / ((outer(values) + share) * self.weight))
 
 

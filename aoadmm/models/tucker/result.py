@@ -11,6 +11,7 @@ from tensorly.tucker_tensor import TuckerTensor
 
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, eps, to_numpy
+from aoadmm.backend.polar import basis_and_coordinates
 from aoadmm.backend.tracing import growth, is_traced
 from aoadmm.losses import Loss
 from aoadmm.prox import Constraint
@@ -233,7 +234,7 @@ class TuckerFactorization(Result, TuckerTensor):
 
     def norm(self) -> Array:
         with self._backend():
-            return tl.norm(expanded(self.core, [tl.qr(factor)[1] for factor in self.factors]))
+            return tl.norm(expanded(self.core, [basis_and_coordinates(f)[1] for f in self.factors]))
 
     def tucker_copy(self) -> TuckerTensor:
         with self._backend():

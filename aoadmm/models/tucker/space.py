@@ -15,6 +15,7 @@ from aoadmm._support.constants import cached_property
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, broadcast_to, to_numpy
 from aoadmm.backend.control import compiled
+from aoadmm.backend.polar import basis_and_coordinates
 from aoadmm.backend.stacks import inners, start_of
 from aoadmm.losses import LeastSquares, Loss
 from aoadmm.models.tucker import bases, tuning
@@ -34,6 +35,7 @@ from aoadmm.solver.forms.quadratic import Quadratic
 from aoadmm.solver.loop import NEARLY_SETTLED, Loop, State, init
 from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Mode, Plan
+from aoadmm.solver.problem import Problem
 from aoadmm.tensors.base import Tensor
 from aoadmm.tensors.compressed import Compressed
 from aoadmm.tensors.cores import expanded
@@ -99,6 +101,8 @@ class TuckerSpace(Space):
     def _compressed(self) -> Compressed | None:
         """The data, with 0 in its gaps, in a few more directions than the ranks."""
         tensor = self._target[0]
+        if isinstance(tensor, Compressed):
+            return tensor
         sizes = core_shape(tensor.shape, self.model.ranks)
         if search_tuning.CORE_SAVING * math.prod(sizes) > tensor.stored:
             return None
@@ -174,7 +178,7 @@ class TuckerSpace(Space):
         for on in stages or [whole]:
             blocks = (state := self.descend(on, blocks)).best.blocks
         *found, core = start_of(blocks, int(objectives_of(state).argmin()))
-        vectors, triangles = zip(*map(tl.qr, found), strict=True)
+        vectors, triangles = zip(*map(basis_and_coordinates, found), strict=True)
         return Compressed(Dense.of(expanded(core.reshape(self.model.ranks), triangles)), vectors)
 
     @property
@@ -227,6 +231,16 @@ class TuckerSpace(Space):
         return self._on(small, summary, plan)._replace(
             tol=search_tuning.WARM_TOL, most=search_tuning.CORE_SWEEPS
         )
+
+    def core_problem(self) -> Problem | None:
+        if not (self.model.tensor.complete and self.suits_host(on := self.cheapest)):
+            return None
+        core = on.form.model.tensor.on_host()
+        return core and self.problem.with_data(core, self.problem.summary)
+
+    @property
+    def confirms(self) -> bool:
+        return self.model.tensor.complete
 
     def rescaler(self, on: Surrogate) -> Rescale | None:
         return regauger(on.plan, self.model)
@@ -337,7 +351,7 @@ class TuckerSpace(Space):
     def lift(self, loop: Loop, start: Blocks | State) -> State:
         loss, blocks = self.problem.loss, blocks_of(start)
         if isinstance(start, State) and self.cheapest.plan is loop.plan:
-            return resumed(loop, start)
+            return super().lift(loop, start) if self.confirms else resumed(loop, start)
         if not (loss.is_least_squares or loss.positive or self.cheapest is self.whole):
             blocks = self.descend(self.whole, blocks).best.blocks
         return init(loop, lifted(loop.plan, blocks) if loss.positive else blocks)

@@ -7,3 +7,4 @@ FEW = 10  # with fewer observed entries per unknown, several completions are com
 ROTATION_GAIN = 1e-6  # they end at this gain; with more, they stop on plateaus
 CORE_GRAM_SWEEPS = 3  # a core's full Gram may cost this many sweeps, as it spares about so many
 CORE_GRAM_COST = 3e7  # or this much, which a sweep's overhead hides
+WRITTEN_OUT = 1024  # on a GPU, the largest core whose Gram is factored whole, in place of `eigh`

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from aoadmm._support.memory import check_memory, memory_limit
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import eps, is_complex
+from aoadmm.backend.memory import device_memory
 from aoadmm.losses import Loss
 from aoadmm.losses._base import defines
 from aoadmm.solver import tuning
@@ -23,6 +24,11 @@ def item_bytes(like: Array) -> int:
     return (4 if eps(like) > 1e-10 else 8) * (1 + is_complex(like))
 
 
+def memory_of(like: Array) -> int:
+    """Return the bytes of the place where a fit's arrays are."""
+    return device_memory(like) or memory_limit()
+
+
 def row_grams_pay(tensor: Tensor, plan: Plan, slowdown: float) -> bool:
     """Say whether a Gram for each row fits, and beats a form with ``slowdown`` times the sweeps."""
     rank, lengths = plan.rank, [tensor.shape[m] for m in plan.free] or [0]
@@ -35,7 +41,9 @@ def row_grams_pay(tensor: Tensor, plan: Plan, slowdown: float) -> bool:
     plain = (
         visits * (4 * unit * rank + tuning.ENTRY_COST) + sum(lengths) * rank * 5 * tuning.ENTRY_COST
     )
-    return held <= tuning.MEMORY_SHARE * memory_limit() and rows <= max(plain * slowdown, 1e8)
+    return held <= tuning.MEMORY_SHARE * memory_of(tensor.like) and rows <= max(
+        plain * slowdown, 1e8
+    )
 
 
 def form_of(
@@ -73,6 +81,7 @@ def form_of(
             return Newton(model, loss, Curvature.DIAGONAL)
     assert entries is not None
     needed = 6 * entries.stored * item_bytes(model.like)
-    check_memory(needed, f"the {name} loss on this tensor", "use the Huber loss, or float32")
+    advice = "use the Huber loss, or float32"
+    check_memory(needed, f"the {name} loss on this tensor", advice, memory_of(model.like))
     by_row = row_wise and not entries.complete and rows_pay(shared)
     return Splitting(model, loss, by_row, summary.heaviest, not row_wise)

@@ -86,7 +86,7 @@ class CoupledSpace(CPSpace):
         ]
         lead = max(able, key=lambda n: problem.parts[n].summary.count, default=None)
         wanted = self.plan.solver.compression and not self.cheapest.form.loss.positive
-        if lead is None or not wanted or not (own := self._by_algebra(lead)):
+        if lead is None or not wanted or not (own := self._by_algebra(self.cores[lead])):
             return None
         given: list[Any] = [None] * len(problem.shapes)
         for m, factor in zip(problem.parts[lead].blocks, own.factors, strict=True):
@@ -97,7 +97,9 @@ class CoupledSpace(CPSpace):
         free = replace(self, problem=replace(problem, plan=on.plan), shared=self.shared or self)
         blocks = free.draw([(Draw.RANDOM, 0, 0)], given)
         blocks = free.descend(on, blocks, revives=False).best.blocks if on.plan.free else blocks
-        each = [own if n == lead else self._by_algebra(n) for n in range(len(problem.parts))]
+        each = [
+            own if n == lead else self._by_algebra(self.cores[n]) for n in range(len(problem.parts))
+        ]
         pairs = zip(problem.parts, each, strict=True)
         enough = sum(
             p.weight * x.enough if x and x.enough is not None else -math.inf for p, x in pairs
