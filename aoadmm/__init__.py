@@ -40,6 +40,7 @@ from aoadmm.models.cp.coupled.blocks import Block
 from aoadmm.models.cp.coupled.factorize import factorize_coupled
 from aoadmm.models.cp.coupled.result import CoupledFactorization
 from aoadmm.models.cp.factorize import factorize
+from aoadmm.models.cp.many import factorize_many
 from aoadmm.models.cp.refine import refine
 from aoadmm.models.cp.result import Factorization
 from aoadmm.models.parafac2 import analysis as _slices  # noqa: F401  (the same)
@@ -79,6 +80,7 @@ __all__ = [
     "coupled_matrix_tensor_3d_factorization",
     "factorize",
     "factorize_coupled",
+    "factorize_many",
     "factorize_parafac2",
     "factorize_tucker",
     "load",

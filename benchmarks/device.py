@@ -2,11 +2,13 @@
 
 import argparse
 import contextlib
+import functools
+import os
 import platform
+import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -15,15 +17,18 @@ from tensorly.decomposition import non_negative_parafac, non_negative_parafac_ha
 
 import aoadmm
 from aoadmm import prox
-from aoadmm.backend.arrays import to_backend
+from aoadmm.backend.arrays import to_backend, to_numpy
 from benchmarks import problems
-from benchmarks.harness import timed
+from benchmarks.harness import ROOT, timed
 
 # A device agrees with the CPU if their errors differ by less than this share. Rounding alone sends
 # two fits along slightly different paths.
 AGREEMENT = 0.02
 # tensorly runs again, warmed up, unless it took more than these seconds.
 LONG_RUN = 60
+# The sides and ranks of the default calls, and the most seconds for each side of one.
+SIZES, BUDGET = ((100, 10), (300, 30), (1000, 100)), 25
+DEFAULT_COLUMNS = "planted", "aoadmm", "NumPy on the CPU", "tensorly", "error", "in products, about"
 COLUMNS = (
     *("case", "first call", "aoadmm", "NumPy on the CPU", "tensorly"),
     *("error", "NumPy's", "tensorly's", "check"),
@@ -88,6 +93,75 @@ def row(
     return [*times, peers[0], f"{error:.5f}", f"{expected:.5f}", peers[1], check]
 
 
+def _planted(place: Callable[..., Any], side: int, rank: int) -> Any:
+    """Make the data on the device, with noise of 5% that repeats every few slices."""
+    rng = np.random.default_rng(0)
+    a, b, c = (place(rng.random((side, rank), "float32") ** 4) for _ in range(3))
+    clean = ((a[:, None] * b).reshape(-1, rank) @ c.T).reshape(10, -1)
+    noise = place(rng.standard_normal(clean.shape[1], "float32"))
+    return (clean + 0.05 * (clean * clean).mean() ** 0.5 * noise).reshape(side, side, side)
+
+
+def _error(tensor: Any, model: Any) -> float:
+    weights, (a, b, c) = model
+    residual = ((a * weights)[:, None] * b).reshape(-1, len(weights)) @ c.T - tensor.reshape(
+        -1, len(c)
+    )
+    return float((residual * residual).sum() / (tensor * tensor).sum()) ** 0.5
+
+
+def default_call(place: Callable[..., Any], side: int, rank: int, budget: float) -> list[str]:
+    """Time a default call, and tensorly's HALS to within 0.2% of its error, or for ``budget`` s."""
+    tensor, options = (
+        _planted(place, side, rank),
+        {"constraints": "non_negative", "random_state": 0},
+    )
+    host, matrix = to_numpy(tensor), tensor.reshape(-1, side)
+
+    def ours(data: Any = tensor) -> Any:
+        return aoadmm.factorize(data, rank, **options, max_time=budget)
+
+    ours()
+    seconds, model = timed(ours)
+    error, cpu = _error(tensor, model), timed(lambda: ours(host))[0]
+    product = min(timed(lambda: float((matrix @ model.factors[2]).sum()))[0] for _ in range(3))
+    # A sweep has two such products, and compressing about five.
+    share = min(1, (2 * model.report.n_iter + 5) * product / seconds)
+    spent, reached, start, sweeps = 0.0, 1.0, "random", 2
+    with tl.backend_context("jax" if hasattr(tensor, "sharding") else "pytorch"):
+        while reached > 1.002 * error and spent < budget:
+            more = functools.partial(
+                non_negative_parafac_hals, tensor, rank, sweeps, start, tol=0, random_state=0
+            )
+            took, start = timed(more)
+            spent, reached = spent + took, _error(tensor, start)
+    peer = f"{spent:.3g} s" if reached <= 1.002 * error else f"over {spent:.3g} s, at {reached:.5f}"
+    return [f"{seconds:.3g} s", f"{cpu:.3g} s", peer, f"{error:.5f}", f"{share:.0%}"]
+
+
+def default_calls(place: Callable[..., Any], sizes: Any, budget: float) -> int:
+    print("\nDefault non-negative calls, float32\n")
+    print(f"| {' | '.join(DEFAULT_COLUMNS)} |\n{'|---' * len(DEFAULT_COLUMNS)}|", flush=True)
+    faults = 0
+    for side, rank in sizes:
+        try:
+            cells = default_call(place, side, rank, budget)
+        except Exception as error:  # the other rows still belong in the report
+            cells, faults = [""] * 4 + [_failure(error)], faults + 1
+        print(f"| {' | '.join([f'{side}³, rank {rank}', *cells])} |", flush=True)
+    return faults
+
+
+def _failure(error: Exception) -> str:
+    cause = " ".join(f"{type(error).__name__}: {error}".replace("|", " ").split())
+    return f"**failed**: {cause[:200]}"
+
+
+def tests_fail(device: str) -> bool:
+    command = [sys.executable, "-m", "pytest", "-q", "--noconftest", "tests/backend/test_device.py"]
+    return subprocess.call(command, cwd=ROOT, env=os.environ | {"AOADMM_TEST_DEVICE": device}) != 0
+
+
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.device", description=__doc__)
     parser.add_argument("device", help="cuda, cuda:1, mps, cpu, ...")
@@ -108,21 +182,25 @@ def main(argv: list[str] | None = None) -> int:
         host, rank, sweeps = host[:20, :20, ::8].copy(), 3, 20
     if not (chosen := [case for case in cases(host.shape) if args.only in case[0]]):
         parser.error(f"no case has {args.only!r} in its name")
-    versions = (f"{p} {version(p)}" for p in ("aoadmm", args.backend, "tensorly", "numpy"))
+    libraries = aoadmm, sys.modules[args.backend], tl, np  # a checkout need not be installed
+    versions = (
+        f"{p.__name__} {getattr(p, '__version__', 'from this checkout')}" for p in libraries
+    )
     print(f"Device: {name}; {platform.platform()}; Python {platform.python_version()}")
     print(f"Versions: {', '.join(versions)}")
+    faults = int(args.backend == "torch" and not args.only and tests_fail(args.device))
     print(f"Indian Pines {host.shape}, float32, rank {rank}, {sweeps} sweeps\n")
     print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|", flush=True)
-    faults = 0
     for case, options, peer in chosen:
         try:
             with warnings.catch_warnings(action="ignore"):  # advice on the model is no fault
                 cells = row(host, place, rank, sweeps, options, peer)
         except Exception as error:  # the other rows still belong in the report
-            cause = " ".join(f"{type(error).__name__}: {error}".replace("|", " ").split())
-            cells = [""] * (len(COLUMNS) - 2) + [f"**failed**: {cause[:200]}"]
+            cells = [""] * (len(COLUMNS) - 2) + [_failure(error)]
         faults += cells[-1] != "ok"
         print(f"| {' | '.join([case, *cells])} |", flush=True)
+    if not args.only:
+        faults += default_calls(place, *(([(30, 3)], 2) if args.quick else (SIZES, BUDGET)))
     return int(faults > 0)
 
 

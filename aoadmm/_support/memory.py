@@ -11,13 +11,23 @@ _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.lim
 _ASSUMED_BYTES = 2**40  # where the system does not say: refuses only the absurd
 
 
+def _asked_of_psutil() -> int:
+    """Windows has no ``sysconf``, and there the package depends on psutil."""
+    try:
+        import psutil
+
+        return psutil.virtual_memory().total
+    except (ImportError, OSError, AttributeError):
+        return _ASSUMED_BYTES
+
+
 @remembered
 def memory_limit() -> int:
     """Return the bytes of memory of this machine, or of its container if that has less."""
     try:
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        limit = _ASSUMED_BYTES
+        limit = _asked_of_psutil()
     for path in _CGROUP_LIMITS:
         try:
             limit = min(limit, int(Path(path).read_text()))

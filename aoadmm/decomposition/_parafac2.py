@@ -9,6 +9,7 @@ from typing import Any
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from aoadmm._support.caller import warn_caller
+from aoadmm._support.memory import check_memory
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, full
 from aoadmm.backend.stacks import as_batch, start_of
@@ -146,6 +147,8 @@ def parafac2(
     positive = _nn_modes(nn_modes, source)
 
     family = Parafac2Family(positive_root=1 in positive)
+    size = len(source.arrays) * rank * (rank + source.arrays[0].shape[1])
+    check_memory(8.0 * size, f"rank {rank}", "lower the rank")
     observed = SliceData.of_slices(source, mask, None, loss, least_rows=rank)
     with fitting_on(source.backend), undiagnosed():
         setup = set_up(

@@ -12,6 +12,7 @@ import tensorly as tl
 from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from aoadmm._support.caller import warn_caller
+from aoadmm._support.memory import check_memory
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import full
 from aoadmm.decomposition import _arguments
@@ -149,6 +150,8 @@ def fitted(
         given = {m: f for m, f in zip(own, factors, strict=False) if shape_of(f)[1] == asked[m]}
         ranks = tuple(r if m in given else min(r, shape[m]) for m, r in enumerate(asked))
         if ranks != asked:
+            size = math.prod(asked) + sum(map(math.prod, zip(shape, asked, strict=True)))
+            check_memory(8.0 * size, f"a model of rank {asked}", "lower the rank")
             warn_caller(f"rank {asked} is above the shape {shape}; the further columns are 0")
         core = core if len(given) == len(own) else None
         kept = tuple(m for m in range(len(shape)) if m not in own)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aoadmm.inputs import matching, tables
+from aoadmm.inputs import matching, sequences, tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +40,45 @@ def _from_anndata(cells: Any) -> Labelled:
     return Labelled(plain, ("obs", "var"), labels)
 
 
+def _from_sequence(items: Sequence[Any]) -> Labelled:
+    """Stack the items, with their axes and labels in the order of the first that has labels."""
+    parts = list(map(unwrap, items))
+    if any(getattr(part, "steps", ()) for part in parts):
+        raise ValueError("the list has prepared data; prepare the whole list instead")
+    first = next((part for part in parts if part.labels or part.mode_names), parts[0])
+    arrays, shape = [], shape_of(first.tensor)
+    for number, (item, part) in enumerate(zip(items, parts, strict=True)):
+        named, name = part.labels or part.mode_names, f"item {number} of the list"
+        if sorted(found := shape_of(part.tensor)) == sorted(shape) and named:
+            part = conformed(part, first, name, strict=is_xarray(item))
+        if shape_of(part.tensor) != shape:
+            raise ValueError(
+                f"the list must make a rectangular array, but {name} has shape {found} and another "
+                f"{shape}; factorize_parafac2 takes slices of unequal length"
+            )
+        arrays.append(part.tensor)
+    own = "item" if "sample" in (first.mode_names or ()) else "sample"
+    names, labels = (
+        first.mode_names and (own, *first.mode_names),
+        first.labels and (None, *first.labels),
+    )
+    return Labelled(sequences.stacked(arrays), names, labels, first.unlisted)
+
+
+def _holds_arrays(value: Any) -> bool:
+    """Say whether a sequence has anything in it that `numpy.asarray` would lose something of."""
+    if not isinstance(value, list | tuple) or not value or np.isscalar(value[0]):
+        return False
+    plain = np.ndarray, list, tuple, type(None)
+    return any(_holds_arrays(x) or not (type(x) in plain or np.isscalar(x)) for x in value)
+
+
 def unwrap(tensor: Any) -> Labelled:
     """Separate an xarray, pandas or AnnData object into a plain array and its labels."""
     if isinstance(tensor, Labelled):
         return tensor
+    if _holds_arrays(tensor):
+        return _from_sequence(tensor)
     if _is(tensor, "xarray", "Dataset"):
         raise TypeError(
             f"got an xarray Dataset with the variables {', '.join(map(str, tensor.data_vars))}; "

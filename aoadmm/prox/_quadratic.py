@@ -79,7 +79,7 @@ class Smooth(Penalty, kind=Kind.SMOOTH):
         return self._times(abs2(self._differences(x)).sum(0)) / 2
 
     def _differences(self, x: Array) -> Array:
-        for _ in range(self.order):
+        for _ in range(min(self.order, len(x))):
             x = x[1:] - x[:-1]
         return x
 

@@ -160,9 +160,12 @@ class Space:
 
     def fit(self, stages: Sequence[Stage], starts: Any, generated: bool, own_rule: bool) -> Fit:
         """Return the real fit. It may have a ``generated`` start, and the solver's ``own_rule``."""
+        return Fit(stages, starts, self.own_host())
+
+    def own_host(self) -> Host:
+        """Return the host of the fit's own sweeps, which alone are worth compiling."""
         compiles = self.plan.solver.compile and name_of(self.like) == "pytorch"
-        compiler = Compiler(advance) if compiles else None
-        return Fit(stages, starts, replace(self.host(self.real), compiler=compiler))
+        return replace(self.host(self.real), compiler=Compiler(advance) if compiles else None)
 
     def descend(
         self,

@@ -141,6 +141,9 @@ class Fit:
         each = zip(runs, np.nan_to_num(distances, nan=1, posinf=1).tolist(), gains, strict=True)
         return [Verdict(*self._why(run, interrupted, d, gain), d) for run, d, gain in each]
 
+    def _infinite_losses(self, run: Run) -> int:
+        return self.loop.form.model.infinite_losses(run.state.best.blocks, self.loop.form.loss)
+
     def _stationary(self, run: Run, distance: float, gain: float) -> bool:
         """Where the residual is small, even a short step may gain much of the objective."""
         rounding = self.loop.plan.eps**0.5
@@ -169,7 +172,7 @@ class Fit:
             if limits.expired():
                 return Status.MAX_TIME, f"reached max_time={limits.max_time:g} s before converging"
             return Status.STOPPED, "stopped by the callback"
-        if count := loop.form.model.infinite_losses(run.state.best.blocks, loop.form.loss):
+        if count := self._infinite_losses(run):
             return Status.DIVERGED, (
                 f"the loss is infinite: the model is 0 at {count:,} positive entries; loosen the "
                 "constraints that make zeros, raise the rank, or use a loss that allows them"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from aoadmm._support.memory import check_memory
 from aoadmm.backend import name_of
 from aoadmm.backend.arrays import asarray, astype, dtype_name, floating
 from aoadmm.backend.tracing import refuse_transformed
@@ -17,6 +18,7 @@ from aoadmm.inputs.data import backend_of
 from aoadmm.inputs.dense import as_array, check_shape
 from aoadmm.inputs.labels import Labelled, shape_of, unwrap
 from aoadmm.inputs.observed import naming
+from aoadmm.inputs.sparse import ROW_BYTES
 from aoadmm.losses._base import as_loss
 
 # What pandas and xarray call axes that have no name. Two tables do not mean one mode by them.
@@ -101,6 +103,7 @@ def named(block: Block) -> Labelled:
     if any(length != length for length in source.tensor.shape):  # a filtered Dask array
         source = replace(source, tensor=source.tensor.copy().compute_chunk_sizes())
     check_shape(shape := shape_of(source.tensor))
+    check_memory(sum(shape) * ROW_BYTES, f"even rank 1 at shape {shape}", "renumber the indices")
     return replace(source, mode_names=_axis_names(block.modes, source.mode_names, shape))
 
 
