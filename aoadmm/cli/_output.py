@@ -52,7 +52,7 @@ def csv_cell(text: str) -> str:
     if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
         text = f"'{text}"
     # Quotes hold only where a cell begins, so a split at another delimiter would go inside them.
-    text = re.sub(r"""([;\t\r\n])(?=[ "]*[=+@-](?![\d.]+(?:$|[;\t\r\n])))""", r"\1'", text)
+    text = re.sub(r"""([;\t\r\n])(?=[ "]*[=+@-])(?![+-][\d.]+(?:$|;))""", r"\1'", text)
     return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
 
 

@@ -11,7 +11,6 @@ from aoadmm.backend.arrays import astype, conj, dtype_name
 from aoadmm.backend.control import tree
 from aoadmm.backend.stacks import each_start, times
 from aoadmm.tensors.base import Tensor
-from aoadmm.tensors.cores import unfolded
 from aoadmm.tensors.dense import Dense
 from aoadmm.tensors.products import Factors, Memo, khatri_rao_t, others, pair_products
 
@@ -52,8 +51,18 @@ class Many(Tensor):
         return dataclasses.replace(self, values=function(self.values, self.weights))
 
     def _contracted(self, values: Array, rest: Factors, mode: int) -> Array:
-        rows = unfolded(values.reshape(len(values), 1, -1), self.shape, mode)
-        return times(astype(rows, dtype_name(rest[0])), conj(khatri_rao_t(rest)).mT)
+        """Contract the first or the last mode by a product with a view, and the rest after that."""
+        values, count, width = astype(values, dtype_name(rest[0])), len(values), rest[0].shape[2]
+        if mode == len(self.shape) - 1:
+            rows = values.reshape(count, -1, self.shape[-1])
+            return times(conj(khatri_rao_t(rest)), rows).mT
+        if mode == 0:
+            rows = values.reshape(count, self.shape[0], -1)
+            return times(rows, conj(khatri_rao_t(rest)).mT)
+        after = conj(khatri_rao_t(rest[mode:]))
+        partial = times(after, values.reshape(count, -1, after.shape[2]).mT)
+        before = conj(khatri_rao_t(rest[:mode]))[:, :, None]
+        return (before @ partial.reshape(count, width, -1, self.shape[mode]))[:, :, 0].mT
 
     def mttkrps(self, stacks: Factors, mode: int, memo: Memo) -> Array:
         return self._contracted(self.values, others(stacks, mode), mode)

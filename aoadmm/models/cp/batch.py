@@ -53,6 +53,15 @@ def _squares(values: Array) -> Array:
     return inners(_rows(values), _rows(values))
 
 
+def _outrun(owners: np.ndarray, objectives: np.ndarray, settled: np.ndarray) -> np.ndarray:
+    """Flag the starts of each tensor whose best one has settled, and been reached by another."""
+    least = np.full(owners.max() + 1, np.inf)
+    np.fmin.at(least, owners, objectives)
+    near = objectives <= least[owners] + tuning.SAME_MINIMUM * abs(least[owners])
+    leads = objectives <= least[owners]
+    return ((np.bincount(owners, near) > 1) & (np.bincount(owners, leads & settled) > 0))[owners]
+
+
 @dataclass(frozen=True)
 class _Judge(Fit):
     unreached: int = 0
@@ -100,6 +109,7 @@ class Batch:
         state = state._replace(best=measured(loop, state.best))
         places, done, most = np.arange(len(numbers)), 0, limits.n_iter_max * bool(plan.free)
         history, times = [fetch(state.best[2:4])], [limits.elapsed]
+        now, settled = history[0][0].copy(), np.zeros(len(numbers), bool)
         while len(places):
             trail: list[Array] = []
             for _ in range(min(tuning.LOOK_EVERY if reading_waits() else 4, most - done)):
@@ -112,7 +122,10 @@ class Batch:
             for pair in zip(found[::2], found[1::2], strict=True):
                 history.append(np.zeros((2, len(numbers))))
                 history[-1][:, places] = pair
-            over = (ends > 0) | (done >= most or limits.expired())
+            if trail:
+                now[places], settled[places] = found[-2], ends > 0
+            over = (ends > 0) | _outrun(numbers, now, settled)[places]
+            over |= done >= most or limits.expired()
             # Leaving costs a copy of the rest, and on some backends a compilation.
             costly = compiles_each_shape() or self.host.compiler
             if over.mean() >= (1 if costly else 0.25):

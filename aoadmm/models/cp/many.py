@@ -90,7 +90,7 @@ class _Search:
                 own.sort(
                     key=lambda x: (
                         x.verdict.status is Status.INFEASIBLE,
-                        np.nan_to_num(x.objective[-1], nan=math.inf),
+                        x.objective[-1] if x.objective[-1] < math.inf else math.inf,
                     )
                 )
             numbers = np.array([n for n in numbers if self.agreeing(n, found[n]) < 2], int)
@@ -161,12 +161,19 @@ def _failed(setup: Setup, cause: Exception) -> Factorization:
     )
 
 
+def _may_cancel(model: Factorization) -> bool:
+    """Say quickly whether its components' squares add up to much more than its own."""
+    factors = map(to_numpy, model.factors)
+    inner = math.prod(factor.T @ factor.conj() for factor in factors).real
+    return model.report.n_iter > 0 and not inner.trace() < 1.05 * inner.sum()
+
+
 def _warn(models: Sequence[Factorization]) -> None:
     failed = Status.DIVERGED, Status.INFEASIBLE
     if bad := [n for n, model in enumerate(models) if model.report.status in failed]:
         cause = models[bad[0]].report.reason
         warn_caller(f"there is no valid model of tensor {listing(bad, 8)}; for the first, {cause}")
-    if bad := [n for n, model in enumerate(models) if model.report.n_iter and model._degeneracy()]:
+    if bad := [n for n, model in enumerate(models) if _may_cancel(model) and model._degeneracy()]:
         warn_caller(f"the model is degenerate for tensor {listing(bad, 8)}: its components cancel")
 
 
