@@ -195,7 +195,7 @@ class Call:
         """Take the sweeps. ``watch`` sees the start and each sweep's model, and may stop them."""
 
         def make_model(blocks: list[Array], report: Any) -> Factorization:
-            factors = setup.outward(blocks, report.n_iter > 0)
+            factors = setup.outward(blocks, report)
             names: Any = {"mode_names": self.source.mode_names, "labels": self.source.labels}
             terms: Any = {"constraints": setup.record.constraints, "loss": setup.problem.loss}
             return Factorization(

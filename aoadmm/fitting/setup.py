@@ -10,7 +10,7 @@ import numpy as np
 from aoadmm._support.constants import cached_property
 from aoadmm._support.memory import check_memory
 from aoadmm.backend import Array, name_of, using
-from aoadmm.backend.arrays import asarray, dtype_name
+from aoadmm.backend.arrays import asarray, dtype_name, eps
 from aoadmm.backend.control import compiled
 from aoadmm.backend.linalg import matmul_eps
 from aoadmm.backend.stacks import as_batch, fetch, moved
@@ -42,6 +42,7 @@ from aoadmm.solver.loop import Rule, regularised
 from aoadmm.solver.options import TUNED, Solver
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.solver.problem import Part, Problem, leading_loss
+from aoadmm.solver.status import Status
 
 
 @compiled
@@ -71,16 +72,23 @@ class Setup:
         """Put the fit together. By default its stopping rule follows ``tol``."""
         return fit_of(self.space(limits, seed), self.init, search=self.init == "auto", rule=rule)
 
-    def outward(self, blocks: Sequence[Array], swept: bool = False) -> list[Array]:
+    def outward(self, blocks: Sequence[Array], report: Report | None = None) -> list[Array]:
         """Return the problem's blocks in the caller's units and the family's order.
 
-        Those that have been ``swept`` share each component's size as evenly as their terms allow.
+        At the end of a fit, they share each component's size as evenly as their terms allow.
         """
         blocks = self.problem.outward(blocks)
-        if swept and self._evening is not None:
+        ended = report and report.n_iter and report.status is not Status.STOPPED
+        if report and ended and self._evening is not None:
             norms = unit_columns(blocks)[0]
             alive = norms.all(0)
-            scales = np.exp(-self._evening @ np.log(np.where(alive, norms, 1)))
+            logs = -self._evening @ np.log2(np.where(alive, norms, 1))
+            # Only powers of two leave the error of an exact fit as it was measured.
+            if report.errors[-1] < 1e3 * eps(blocks[0]):
+                logs, incidence = logs.round(), self.problem.incidence
+                logs[self._evening.diagonal().argmax()] -= (incidence @ logs)[0]
+                logs *= ~(incidence @ logs).any(0)
+            scales = 2.0**logs
             blocks = _scaled(tuple(blocks), asarray(scales, blocks[0]))
         return [blocks[list(self.order).index(m)] for m in range(len(blocks))]
 
@@ -92,7 +100,7 @@ class Setup:
 
     def result(self, blocks: Sequence[Array], report: Report) -> Any:
         """Return the model, on the backend of the caller's data."""
-        like, blocks = self.observed.first.data.tensor.like, self.outward(blocks, report.n_iter > 0)
+        like, blocks = self.observed.first.data.tensor.like, self.outward(blocks, report)
         with using(name_of(like)):
             return self.family.result_of(self, list(moved(blocks, like)), report)
 

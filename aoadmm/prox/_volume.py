@@ -78,10 +78,17 @@ class MinVolume(Penalty, kind=Kind.MIN_VOLUME):
     def _delta(self) -> float:
         return DELTA if self.delta is None else self.delta
 
-    def _times(self, x: Array) -> Array:
+    def _known_strength(self) -> float:
         if self.strength is None:
             raise ValueError("MinVolume needs a strength here, as only a whole fit knows the noise")
+        return self.strength
+
+    def _times(self, x: Array) -> Array:
+        self._known_strength()
         return super()._times(x)
+
+    def _for_solver(self) -> "Volume":
+        return Volume(self._known_strength(), self._delta)
 
     def _map_strengths(self, change: Callable[[Any], Any]) -> Constraint:
         return self if self.strength is None else super()._map_strengths(change)

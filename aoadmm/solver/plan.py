@@ -39,7 +39,7 @@ class Mode:
     @classmethod
     def of(cls, combined: Combined, fixed: bool) -> "Mode":
         terms = tuple(
-            Volume(term._times(1.0), term._delta) if term._kind is Kind.MIN_VOLUME else term  # type: ignore[attr-defined]
+            term._for_solver() if term._kind is Kind.MIN_VOLUME else term  # type: ignore[attr-defined]
             for term in combined.given
         )
         volumes = tuple((term.strength, term.delta) for term in terms if isinstance(term, Volume))

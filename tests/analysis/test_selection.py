@@ -158,10 +158,10 @@ def test_a_huge_sparse_tensor_is_never_made_dense(loss):
 @pytest.mark.parametrize(("dtype", "scale"), [(float, 1e120), (float, 1e-120), (np.float32, 1e25)])
 def test_the_units_of_the_data_do_not_matter(dtype, scale):
     tensor = planted(rank=2, noise=0.05)[0]
-    found, expected = select((tensor * scale).astype(dtype), [1, 2, 3]), select(tensor, [1, 2])
+    found, expected = select((tensor * scale).astype(dtype), [1, 2, 3]), select(tensor, [1, 2, 3])
     assert found.best == 2
     np.testing.assert_allclose(
-        found.table["held_out_error"][:2], expected.table["held_out_error"], 1e-2
+        found.table["held_out_error"][:2], expected.table["held_out_error"][:2], 1e-2
     )
 
 

@@ -14,6 +14,7 @@ import aoadmm
 from aoadmm._support import memory
 from aoadmm.backend import name_of
 from aoadmm.cli._output import csv_cell
+from aoadmm.inputs.fluorescence.wavelengths import wavelengths_of
 from tests.problems import planted
 
 X = planted((4, 7, 6), 2, noise=0.0)[0]
@@ -64,3 +65,13 @@ def test_the_memory_is_known_without_sysconf():
 def test_a_later_cell_stays_text_where_semicolons_split(label):
     rows = csv.reader(f"x,{csv_cell(label)},1".splitlines(), delimiter=";")
     assert not [cell for row in rows for cell in row if cell.lstrip('"')[:1] in ("=", "@")]
+
+
+def test_a_cut_does_not_swap_emission_and_excitation():
+    emission, excitation = np.arange(250.0, 820, 10), np.arange(800.0, 239, -10)
+    scan = np.exp(-(((emission[:, None] - 450) / 40) ** 2) - ((excitation - 320) / 30) ** 2)
+    data = aoadmm.prepare(
+        [pd.DataFrame(n * scan, emission, excitation) for n in (1, 2)],
+        keep={"emission": (300, 600)},
+    )
+    assert wavelengths_of(data).modes == (1, 2) and data.labels[1].max() == 600

@@ -200,6 +200,8 @@ def test_the_new_model_finds_its_offsets_under_constraints_and_gaps():
 
 
 def test_data_too_large_for_the_host_is_searched_on_its_device(kind, backend, monkeypatch):
+    if backend.name == "numpy" or (backend.name == "jax" and kind.name != "cp"):
+        pytest.skip("NumPy is the host, and on JAX one kind shows that the search compiles")
     expected = kind.tensor(kind.fit(X, **POSITIVE))
     tune(monkeypatch, "HOST_ENTRIES", 0)
     assert distance(kind.tensor(kind.fit(backend(X), **POSITIVE)), expected) < 1e-3

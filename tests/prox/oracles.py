@@ -50,6 +50,9 @@ def _penalty(term, h):
             parts = h != 0
         case prox.LogPenalty():
             parts = np.log(1 + size / term.eps)
+        case prox.MinVolume():
+            gram = h.conj().mT @ h + term.delta * np.eye(h.shape[-1])
+            parts = np.linalg.slogdet(gram)[1][..., None, None] / 2
         case prox.Ridge():
             parts = size**2 / 2
         case prox.Frobenius() | prox.GroupLasso():

@@ -23,7 +23,7 @@ def splits(*terms):
 
 def test_which_terms_are_uniform():
     rest = {type(term).__name__ for term in catalogue(*SHAPE) if not term.uniform}
-    assert rest == {"Box", "Cardinality", "Fixed", "Frobenius", "Orthonormal"}
+    assert rest == {"Box", "Cardinality", "Fixed", "Frobenius", "MinVolume", "Orthonormal"}
     assert prox.Box(0, 1).uniform and prox.Cardinality(2, "rows").uniform
     assert splits(prox.L1(1), "non_negative", "l2_ball")[0].uniform
     assert not splits(prox.L1(1), prox.Fixed(1, columns=0))[0].uniform

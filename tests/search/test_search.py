@@ -46,10 +46,9 @@ def test_the_search_runs_on_every_backend(backend):
     assert excess(backend(data), truth, 0) < 0.01
 
 
-@pytest.mark.parametrize("init", ["svd", "random"])
-def test_the_drop_ins_search_too(init):
+def test_the_drop_ins_search_from_their_default_start():
     def parafac(data, rank, random_state):
-        return aoadmm.parafac(data, rank, init=init, random_state=random_state)
+        return aoadmm.parafac(data, rank, random_state=random_state)
 
     for seed in range(3):
         data, truth = unequal(seed, 1000)

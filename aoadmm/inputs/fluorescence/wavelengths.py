@@ -52,10 +52,11 @@ def nanometres(labels: np.ndarray | None) -> np.ndarray | None:
 
 
 def _emits_along_rows(source: Labelled, axes: Wavelengths) -> bool:
-    """Light comes out at longer wavelengths than it went in. On one range, the data must tell."""
+    """Light comes out at longer wavelengths than it went in. Where ranges overlap, data tells."""
     rows, columns = axes.emission, axes.excitation
     ahead = rows.min() + rows.max() - columns.min() - columns.max()
-    tensor, unclear = source.tensor, abs(ahead) < 0.1 * np.ptp(rows)
+    shared = min(rows.max(), columns.max()) - max(rows.min(), columns.min())
+    tensor, unclear = source.tensor, shared > min(np.ptp(rows), np.ptp(columns)) / 2
     if unclear and hasattr(tensor, "factors"):
         first, second = (abs(to_numpy(tensor.factors[m])) for m in axes.modes)
         light = first @ second.T
