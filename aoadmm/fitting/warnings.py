@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from aoadmm.backend import name_of
 from aoadmm.inputs.groups import separate_groups
-from aoadmm.inputs.observed import Observed
+from aoadmm.inputs.observed import Observed, computing_on
 from aoadmm.prox._combine import Combined
 from aoadmm.prox._scale import absorbed_penalties
 from aoadmm.results.diagnosis import is_diagnosing
@@ -36,7 +37,13 @@ def fitted_warnings(setup: Any, model: Any) -> list[str]:
     """Warn of what shows only in a model and its `Setup` together."""
     if not (is_diagnosing() and model.report.n_iter):
         return []
-    found, problem = setup.family.outlook(setup, model), setup.problem
+    setup = setup.on_host()
+    with computing_on(name_of(setup.problem.like)):
+        return setup.family.outlook(setup, model) + _mostly_negative(setup, model)
+
+
+def _mostly_negative(setup: Any, model: Any) -> list[str]:
+    found, problem = [], setup.problem
     # Such data leaves a large error, without which the pass is not worth taking.
     if model.report.errors[-1] > 0.1 and all(mode.non_negative for mode in problem.plan.modes):
         for name, part in zip(setup.observed.arrays, problem.parts, strict=True):

@@ -6,6 +6,7 @@ It runs the tests that call one of those names, and the one other test of
 ``constrained_parafac``'s module. It fails unless all of them ran and passed.
 """
 
+import gc
 import importlib
 import os
 import zlib
@@ -55,6 +56,11 @@ def _wanted(item):
 def pytest_collection_modifyitems(config, items):
     config.hook.pytest_deselected(items=[item for item in items if not _wanted(item)])
     items[:] = filter(_wanted, items)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 def pytest_runtest_setup(item):

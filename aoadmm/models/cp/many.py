@@ -140,7 +140,7 @@ def _ordinary(data: Many, setup: Setup) -> tuple[np.ndarray, np.ndarray, np.ndar
     """Flag the tensors that need no care of their own. Also return their squares and counts."""
     axes, loss = tuple(range(1, data.values.ndim)), setup.problem.loss
     squares = to_numpy(abs2(data.values).sum(axes)).astype(float)
-    seen = None if data.weights is None else to_numpy(data.weights > 0)
+    seen: Any = None if data.weights is None else to_numpy(data.weights > 0)
     counts = np.full(len(squares), data.stored) if seen is None else seen.sum(axes)
     reach = 4.0 ** (14 if eps(data.values) > 1e-10 else 100)
     fine = (counts / reach < squares) & (squares < counts * reach)
@@ -148,7 +148,7 @@ def _ordinary(data: Many, setup: Setup) -> tuple[np.ndarray, np.ndarray, np.ndar
         outside = to_numpy(domain[0](data.values))
         fine &= ~(outside if seen is None else outside & seen).any(axes)
     for axis in () if seen is None else axes:  # a slice with nothing observed
-        fine &= seen.any(tuple(a for a in axes if a != axis)).all(1)  # type: ignore[union-attr]
+        fine &= seen.any(tuple(a for a in axes if a != axis)).all(1)
     batched = loss.is_least_squares or defines(loss, "gradient")
     return fine & (batched and setup.problem.sizes is None), squares, counts
 
@@ -164,7 +164,7 @@ def _failed(setup: Setup, cause: Exception) -> Factorization:
 def _may_cancel(model: Factorization) -> bool:
     """Say quickly whether its components' squares add up to much more than its own."""
     factors = map(to_numpy, model.factors)
-    inner = math.prod(factor.T @ factor.conj() for factor in factors).real
+    inner = np.prod([factor.T @ factor.conj() for factor in factors], 0).real
     return model.report.n_iter > 0 and not inner.trace() < 1.05 * inner.sum()
 
 
@@ -216,7 +216,7 @@ def factorize_many(tensors: Any, rank: int, **options: Any) -> list[Factorizatio
     if len(shape := shape_of(source.tensor)) < 3 or hasattr(source.tensor, "nnz"):
         raise ValueError(f"tensors must be dense, and each of order 2 or more, but make up {shape}")
     hiding = [aligned(of_data.get(name), source, name) for name in ("mask", "entry_weights")]
-    names, labels = (each and each[1:] for each in (source.mode_names, source.labels))
+    names, labels = source.mode_names and source.mode_names[1:], source.labels and source.labels[1:]
     stated = terms_by_block(terms.get("constraints"), names, [None] * (len(shape) - 1), list)
     if any(is_open(as_constraint(term)) for own in stated for term in own):
         raise ValueError("in factorize_many, MinVolume needs its strength and its delta")
