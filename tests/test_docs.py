@@ -5,7 +5,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-WITH_EXAMPLES = ["coupled", "losses", "parafac2", "results", "tucker"]
+WITH_EXAMPLES = ["coupled", "from-tensorly", "losses", "parafac2", "results", "tucker"]
 
 
 @pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in WITH_EXAMPLES)])
