@@ -1,5 +1,7 @@
 """Planted problems, and answers computed without the package."""
 
+import sys
+
 import numpy as np
 
 from aoadmm.backend.arrays import to_numpy
@@ -40,3 +42,10 @@ def shifted_peaks(count, noise, seed=0, rank=2, width=8):
     bs = [np.exp(-((np.c_[: 30 - i % 5] - own) ** 2) / 10) for i, own in enumerate(centres)]
     clean = [b * amounts @ c.T for b, amounts in zip(bs, a, strict=True)]
     return [x + noise * rng.standard_normal(x.shape) for x in clean], (a, bs, c)
+
+
+def is_built_in(term):
+    """A docstring's example also registers a term under its module's name, once it has run."""
+    return term.__module__.startswith("aoadmm.") and hasattr(
+        sys.modules[term.__module__], term.__name__
+    )

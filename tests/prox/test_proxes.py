@@ -12,6 +12,7 @@ from hypothesis.extra.numpy import arrays
 
 from aoadmm import prox
 from aoadmm.prox._base import REGISTRY
+from tests.problems import is_built_in
 from tests.prox import oracles
 from tests.prox.cases import catalogue, steps_for
 from tests.prox.oracles import name, penalty, prox_cost, violation
@@ -25,7 +26,7 @@ def draw(rng, shape, is_complex=False):
 
 
 def test_the_catalogue_has_every_built_in():
-    built_in = {c for c in REGISTRY.values() if c.__module__.startswith("aoadmm.")}
+    built_in = {c for c in REGISTRY.values() if is_built_in(c)}
     assert built_in == {type(term) for term in ALL}
     assert all(getattr(prox, c.__name__) is c for c in built_in)
 

@@ -15,7 +15,7 @@ from aoadmm import losses, prox
 from aoadmm.backend.arrays import to_numpy
 from aoadmm.losses._base import REGISTRY as LOSSES
 from aoadmm.prox._base import REGISTRY as CONSTRAINTS
-from tests.problems import planted
+from tests.problems import is_built_in, planted
 
 FIXTURE = Path(__file__).with_name("model_version_1.npz")
 TENSOR = planted((6, 5, 4), 2, noise=0.0)[0]
@@ -70,7 +70,7 @@ def test_a_model_of_any_backend_comes_back_exactly_in_numpy(backend, tmp_path):
 
 def test_the_lists_below_cover_every_built_in_term():
     for registry, terms in ((CONSTRAINTS, EVERY_CONSTRAINT), (LOSSES, EVERY_LOSS)):
-        own = {kind for kind in registry.values() if kind.__module__.startswith("aoadmm.")}
+        own = {kind for kind in registry.values() if is_built_in(kind)}
         assert own == set(map(type, terms))
 
 

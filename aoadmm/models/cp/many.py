@@ -78,7 +78,7 @@ class _Search:
         found: dict[int, list[Ended]] = {number: [] for number in numbers.tolist()}
         searches, problem = self.setup.init == "auto", self.setup.problem
         count, tried = max(self.options.n_init, search_tuning.PILOT * searches), 0
-        size = COPIES * self.batch.data.stored * item_bytes(problem.like)
+        size: float = COPIES * self.batch.data.stored * item_bytes(problem.like)
         size += self.setup.family.start_bytes(problem.tensor, self.setup.rank, True)
         while len(numbers) and count > 0:
             step = max(1, int(tuning.BATCH_BYTES // (size * count)))
