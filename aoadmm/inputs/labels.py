@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from aoadmm.backend.sparse_formats import recognise
 from aoadmm.inputs import matching, sequences, tables
 
 
@@ -68,6 +69,8 @@ def _from_sequence(items: Sequence[Any]) -> Labelled:
 def _holds_arrays(value: Any) -> bool:
     """Say whether a sequence has anything in it that `numpy.asarray` would lose something of."""
     if not isinstance(value, list | tuple) or not value or np.isscalar(value[0]):
+        return False
+    if recognise(value):  # a sparse tensor's indices, values and shape
         return False
     plain = np.ndarray, list, tuple, type(None)
     return any(_holds_arrays(x) or not (type(x) in plain or np.isscalar(x)) for x in value)

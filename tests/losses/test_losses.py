@@ -10,7 +10,7 @@ import aoadmm
 from aoadmm import Solver, losses, prox
 from aoadmm.backend.arrays import to_numpy
 from aoadmm.solver.forms import choice
-from tests.problems import build, dense_of, error_of, is_built_in, never_rises, planted
+from tests.problems import build, dense_of, error_of, never_rises, planted
 
 
 class Quantile(losses.Loss):
@@ -77,7 +77,7 @@ DESIGN = np.einsum("jr,kr->jkr", *FACTORS[1:]).reshape(-1, 3)
 
 
 def name(loss):
-    return repr(loss) if is_built_in(loss) else type(loss).__name__
+    return repr(loss) if loss.__module__.startswith("aoadmm") else type(loss).__name__
 
 
 def data_for(loss):
