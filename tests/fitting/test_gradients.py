@@ -40,7 +40,7 @@ CASES = {
 
 def scores(model, like=np.asarray):
     """Return a number of the model, and one that depends on how its factors share the scale."""
-    return (model.to_tensor() * like(PROBE)).sum(), (model.factors[0] * like(ROW_PROBE)).sum()
+    return (model.to_tensor() * like(PROBE)).sum(), (model.factors[0] ** 2 * like(ROW_PROBE)).sum()
 
 
 def differences(fit, measure=scores, data=X, nudge=1e-5):
