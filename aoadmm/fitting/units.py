@@ -66,10 +66,15 @@ def _shared_jointly(problem: Problem, wanted: np.ndarray, rigid: np.ndarray) -> 
     return np.round(own + ease * rest[0]).astype(int)
 
 
+def safe_reach(like: Array) -> float:
+    """Return how many times above or below 1 a mean square may be, and need no other units."""
+    return 4.0 ** (14 if eps(like) > 1e-10 else 100)
+
+
 def _is_safe(problem: Problem) -> bool:
-    reach, parts = 14 if eps(problem.like) > 1e-10 else 100, problem.parts
+    reach, parts = safe_reach(problem.like), problem.parts
     levels = [p.summary.squares / max(1, min(p.tensor.stored, p.summary.count)) for p in parts]
-    return all(4.0**-reach < x < 4.0**reach for x in [*levels, max(p.weight for p in parts)])
+    return all(1 / reach < x < reach for x in [*levels, max(p.weight for p in parts)])
 
 
 def in_safe_units(problem: Problem) -> Problem:

@@ -25,10 +25,11 @@ def noise_of(plain: Any) -> tuple[float, float]:
     fit.complete(runs := fit.begin([0]))
     fit.finish(runs)
     count, unknowns = problem.summary.count, sum(map(math.prod, problem.shapes))
+    freedom = max(count - unknowns, count / 10)
     share = runs[0].squares[-1] / (problem.summary.squares or 1)
-    boost = max(1, LEAST_NOISE**2 / max(share, 1e-300)) / max(count - unknowns, count / 10)
+    boost = max(1, LEAST_NOISE**2 / max(share, 1e-300)) / freedom
     squares = sum(own.weight * own.data.summary.squares for own in plain.observed.arrays.values())
-    variance = max(share, LEAST_NOISE**2) * (squares or 1) / max(count - unknowns, count / 10)
+    variance = max(share, LEAST_NOISE**2) * (squares or 1) / freedom
     if problem.loss.is_least_squares:
         return variance * problem.summary.weight / count, variance
     return 2 * abs(runs[0].objective[-1]) * problem.unit * boost or variance, variance

@@ -18,6 +18,7 @@ from aoadmm.fitting.gradients import taken_off
 from aoadmm.fitting.options import Options, fitting_on
 from aoadmm.fitting.setup import Setup, set_up
 from aoadmm.fitting.terms import terms_by_block
+from aoadmm.fitting.units import safe_reach
 from aoadmm.fitting.volume import is_open
 from aoadmm.inputs import dense
 from aoadmm.inputs.labels import Labelled, aligned, shape_of, unwrap
@@ -142,7 +143,7 @@ def _ordinary(data: Many, setup: Setup) -> tuple[np.ndarray, np.ndarray, np.ndar
     squares = to_numpy(abs2(data.values).sum(axes)).astype(float)
     seen: Any = None if data.weights is None else to_numpy(data.weights > 0)
     counts = np.full(len(squares), data.stored) if seen is None else seen.sum(axes)
-    reach = 4.0 ** (14 if eps(data.values) > 1e-10 else 100)
+    reach = safe_reach(data.values)
     fine = (counts / reach < squares) & (squares < counts * reach)
     if domain := loss._domain():
         outside = to_numpy(domain[0](data.values))
