@@ -1,6 +1,5 @@
 """Moving a SciPy sparse array to another backend."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -22,8 +21,7 @@ def sparse_to_backend(array: Any, backend: str, device: str | None = None) -> An
 
     indices = to_backend(np.stack(array.coords).astype(np.int64), backend, device)
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return torch.sparse_coo_tensor(indices, values, array.shape, check_invariants=False)
+        return torch.sparse_coo_tensor(indices, values, array.shape, check_invariants=False)
     except RuntimeError as error:
         raise ValueError(
             f"PyTorch cannot hold a sparse tensor of shape {array.shape} on this device "

@@ -202,12 +202,16 @@ def _add_blocks(parser: argparse.ArgumentParser, fitting: bool = True) -> None:
 
 def _add_corrections(group: Any) -> None:
     add = group.add_argument
-    add("--blank", metavar="FILE|LABEL", help="subtract this scan, or this sample of INPUT")
-    help_ = "correct the inner-filter effect, from a table of wavelength and sample"
-    add("--absorbance", metavar="FILE", help=help_)
+    help_ = "subtract this scan, this sample of INPUT, or from each scan the file that ends so"
+    add("--blank", metavar="FILE|LABEL|ENDING", help=help_)
+    help_ = "correct the inner-filter effect, from a table, or from the files that end as ABS.dat"
+    add("--absorbance", metavar="FILE|ENDING", help=help_)
     add("--path-length", type=_number(float, 0), metavar="CM", help="the absorbance's; default: 1")
     help_ = "convert to Raman units, by the blank's Raman peak or by this area"
     add("--raman", type=_raman, metavar="blank|AREA", help=help_)
+    add("--dilution", type=_number(float, 0), metavar="FACTOR", help="multiply the samples by this")
+    help_ = "a table with the column sample, and some of blank, raman and dilution"
+    add("--sample-sheet", metavar="FILE", help=help_)
 
 
 def _add_preparation(parser: argparse.ArgumentParser) -> None:
@@ -232,6 +236,8 @@ def _add_preparation(parser: argparse.ArgumentParser) -> None:
     )
     add("--references", action="append", default=[], metavar="[MODE=]FILE", help=help_)
     add("--samples", metavar="MODE", help=_SAMPLES_HELP)
+    help_ = "draw maps over these two modes, or of unfolded pixels as in 145x145; default: by name"
+    add("--image", metavar="DOWN,ACROSS|ROWSxCOLUMNS", help=help_)
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -245,6 +251,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     )
     help_ = "new names for the modes of any input; blocks share the modes of one name"
     add("--mode-names", metavar="A,B,C", help=help_)
+    help_ = "merge these two modes into one, as the rows and columns of an image into its pixels"
+    add("--unfold", metavar="A,B", help=help_)
     add("--value", metavar="COLUMN", help="a long table's values; default: count the rows")
     add(
         "--unlisted",

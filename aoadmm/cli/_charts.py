@@ -18,14 +18,14 @@ BAR_LABEL, BAR_LEFT, BAR_RIGHT = 17, 112, 58
 TICK_LABEL = 7
 
 
-def svg(parts: Sequence[str], description: str) -> str:
+def svg(parts: Sequence[str], description: str, width: int = WIDTH, height: int = HEIGHT) -> str:
     return (
-        f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{escape(description)}">'
+        f'<svg viewBox="0 0 {width} {height}" role="img" aria-label="{escape(description)}">'
         f"{''.join(parts)}</svg>"
     )
 
 
-def _text(x: float, y: float, text: str, anchor: str) -> str:
+def text_at(x: float, y: float, text: str, anchor: str) -> str:
     return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{escape(text)}</text>'
 
 
@@ -33,7 +33,7 @@ def _rule(x1: float, y1: float, x2: float, y2: float, style: str = "grid") -> st
     return f'<path class="{style}" d="M{x1:.1f} {y1:.1f}L{x2:.1f} {y2:.1f}"/>'
 
 
-def _short(value: float, digits: int = 3) -> str:
+def short(value: float, digits: int = 3) -> str:
     if 1e3 <= abs(value) < 1e5 and digits < 6:
         return f"{value:.0f}"
     return f"{value + 0:.{digits}g}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
@@ -66,7 +66,7 @@ class Axis:
         counts = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
         largest = max(abs(self.low), abs(self.high))
         digits = max(3, math.ceil(math.log10(largest / step)) + 1)
-        return [(count * step, _short(count * step, digits)) for count in counts]
+        return [(count * step, short(count * step, digits)) for count in counts]
 
 
 def _thinned(y: np.ndarray, most: int = MOST_POINTS) -> np.ndarray:
@@ -80,20 +80,20 @@ def _thinned(y: np.ndarray, most: int = MOST_POINTS) -> np.ndarray:
 
 
 def frame(across: Axis, up: Axis, x_ticks: list, y_ticks: list) -> list[str]:
-    parts = []
+    parts, right, bottom = [], across.end, up.start
     for value, text in y_ticks:
         y = float(up.at(value))
-        label = _text(LEFT - 5, y + 3.5, text, "end")
+        label = text_at(LEFT - 5, y + 3.5, text, "end")
         if len(text) > TICK_LABEL:  # squeezed, or the chart's edge would cut its first digits off
             fitted = f'<text textLength="{LEFT - 6}" lengthAdjust="spacingAndGlyphs"'
             label = label.replace("<text", fitted)
-        parts += [_rule(LEFT, y, WIDTH - RIGHT, y), label]
+        parts += [_rule(LEFT, y, right, y), label]
     for value, text in x_ticks:
         x = float(across.at(value))
-        edge = "start" if value == across.low else "end" if x > WIDTH - 3 * RIGHT else "middle"
-        parts.append(_rule(x, HEIGHT - BOTTOM, x, HEIGHT - BOTTOM + 4, "axis"))
-        parts.append(_text(x, HEIGHT - 7, text, edge if len(text) > 5 else "middle"))
-    return [*parts, _rule(LEFT, HEIGHT - BOTTOM, WIDTH - RIGHT, HEIGHT - BOTTOM, "axis")]
+        edge = "start" if value == across.low else "end" if x > right - 2 * RIGHT else "middle"
+        parts.append(_rule(x, bottom, x, bottom + 4, "axis"))
+        parts.append(text_at(x, bottom + 17, text, edge if len(text) > 5 else "middle"))
+    return [*parts, _rule(LEFT, bottom, right, bottom, "axis")]
 
 
 def _dots(xs: np.ndarray, ys: np.ndarray, style: str) -> str:
@@ -138,13 +138,13 @@ def curve(
     order = np.argsort(x, kind="stable")
     order = order[np.isfinite(x[order]) & np.isfinite(y[order])]
     if not len(order):
-        return svg([_text(WIDTH / 2, HEIGHT / 2, "not defined", "middle")], description)
+        return svg([text_at(WIDTH / 2, HEIGHT / 2, "not defined", "middle")], description)
     x, y = x[order], np.log10(y[order]) if log else y[order]
     across = Axis.around(x, LEFT, WIDTH - RIGHT)
     reach = y if band is None else np.append(y, band := band[:, order])
     up = Axis.around(np.append(reach, 0) if zero and not log else reach, HEIGHT - BOTTOM, TOP)
     x_ticks = _label_ticks(across, labels[order], x)
-    y_ticks = [(v, _short(10**v)) for v, _ in up.ticks(whole=True)] if log else up.ticks()
+    y_ticks = [(v, short(10**v)) for v, _ in up.ticks(whole=True)] if log else up.ticks()
     kept = _thinned(y)
     xs, ys = across.at(x[kept]), up.at(y[kept])
     parts = frame(across, up, x_ticks, y_ticks)
@@ -172,16 +172,16 @@ def bars(
         y, x = TOP / 2 + pitch * (row + 0.5), float(across.at(value))
         parts += [
             f"<g><title>{escape(label)}: {value:.6g}</title>",
-            _text(BAR_LEFT - 6, y + 3.5, _brief(label), "end"),
+            text_at(BAR_LEFT - 6, y + 3.5, _brief(label), "end"),
             f'<rect x="{min(x, zero):.1f}" y="{y - pitch * 0.35:.1f}" '
             f'width="{abs(x - zero):.1f}" height="{pitch * 0.7:.1f}"/>',
-            _text(WIDTH - 2, y + 3.5, _short(value), "end"),
+            text_at(WIDTH - 2, y + 3.5, short(value), "end"),
             "</g>",
         ]
         if band is not None:
             low, high = across.at(reach[:, row])
             parts.append(_rule(low, y, high, y, "whisker"))
-    return svg(parts, description)
+    return svg(parts, description, height=round(TOP + pitch * len(shown)))
 
 
 def agreement(x: np.ndarray, y: np.ndarray, description: str) -> str:
@@ -237,5 +237,5 @@ def named_points(
     for place in range(len(x)) if len(x) <= MOST_NAMED else marked[:MOST_NAMED]:
         side = -1 if xs[place] > WIDTH / 2 else 1
         anchor = "end" if side < 0 else "start"
-        parts.append(_text(xs[place] + 5 * side, ys[place] + 3.5, _brief(names[place]), anchor))
+        parts.append(text_at(xs[place] + 5 * side, ys[place] + 3.5, _brief(names[place]), anchor))
     return svg(parts, description)

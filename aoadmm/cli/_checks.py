@@ -61,13 +61,21 @@ def verdict_of(checks: Validation, data: Dataset) -> str:
     return checks._verdict(label_texts(labels_or_indices(data, checks.mode)[checks.outliers]))
 
 
+def seen_by_the_fit(source: Source) -> np.ndarray | None:
+    """Flag the entries that neither a mask nor a weight of 0 hid, if either is given."""
+    seen = None
+    for name in ("mask", "entry_weights"):
+        if (extra := aligned(source.options.get(name), source.data, name)) is not None:
+            own = (extra.toarray() if hasattr(extra, "toarray") else np.asarray(extra)) != 0
+            seen = own if seen is None else seen & own
+    return seen
+
+
 def _residual_scans(model: Factorization, axes: Wavelengths, source: Source) -> np.ndarray:
     """Return shape (sample, emission, excitation), with NaN for what the fit did not see."""
     residuals = source.data.tensor - on_host(model.to_tensor())
-    for name in ("mask", "entry_weights"):
-        if (extra := aligned(source.options.get(name), source.data, name)) is not None:
-            dense = extra.toarray() if hasattr(extra, "toarray") else np.asarray(extra)
-            residuals = np.where(dense != 0, residuals, np.nan)
+    if (seen := seen_by_the_fit(source)) is not None:
+        residuals = np.where(seen, residuals, np.nan)
     return residuals.transpose(*axes.others, *axes.modes).reshape(
         -1, *(residuals.shape[m] for m in axes.modes)
     )
@@ -120,10 +128,10 @@ def validation(checks: Validation, data: Dataset, scans: Scans | None) -> str:
     caption = "Sum of squared residuals (up) against leverage (across); outliers are red"
     chart = _charts.named_points(checks.leverage, checks.residuals, names, checks.outliers, caption)
     parts = [
-        f"<h2>Validation</h2><p>Halves of {escape(mode_title(data, checks.mode))} were fitted "
+        f"<h2>Validation</h2><p>Halves of the {escape(checks._slices)} were fitted "
         "independently, from random starts. A component passes if its shapes agree between them, "
-        f"at a congruence of {PASS_MARK} or more. Leverage is a slice's say in the model, from 0 "
-        f'to 1; the values are in {VALIDATION}.</p><div class="charts">',
+        f"at a congruence of {PASS_MARK} or more. Leverage is the influence of each on the model, "
+        f'from 0 to 1; the values are in {VALIDATION}.</p><div class="charts">',
         _html.table(["component", "least congruence", "passes"], rows),
         _html.figures([(caption, chart)], "one"),
         "</div>",

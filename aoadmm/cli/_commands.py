@@ -22,7 +22,9 @@ from aoadmm.cli._job import Job
 from aoadmm.cli._output import MODEL, RANKS, REPORT, Output, write_factors, write_ranks
 from aoadmm.cli._page import page
 from aoadmm.cli._summary import facts
+from aoadmm.inputs.arguments import GENERATED
 from aoadmm.io._labels import label_texts
+from aoadmm.results.numbering import number_components, numbered_by_size
 
 DEFAULT_RANKS = range(1, 7)
 
@@ -142,15 +144,21 @@ def _show_end(job: Job, output: Output | None, checks: Validation | None, files:
         show("Nothing was saved; --out DIR writes the factors and a report.")
 
 
+def _numbering(args: Namespace) -> Any:
+    return numbered_by_size(args.init is None or args.init in GENERATED)
+
+
 def _fit_until_stopped(job: Job, args: Namespace, stop: Signals) -> Any:
     options = dict(job.options, checkpoint=args.checkpoint)
     try:
-        with handling(stop.on_signal):
+        with handling(stop.on_signal), _numbering(args):
             model = job.kind.fit(job.argument, args, callback=stop, **options)
     except KeyboardInterrupt:
         if stop.latest is None:
             raise
         model, stop.signal = stop.latest(), stop.signal or signal.SIGINT
+        with _numbering(args):
+            number_components(model)
         model.report = dataclasses.replace(model.report, reason="interrupted before converging")
     return model
 
@@ -181,9 +189,10 @@ def fit(job: Job, args: Namespace, output: Output | None, warned: list[str]) -> 
 
 def rank(job: Job, args: Namespace, output: Output | None, warned: list[str]) -> int:
     ranks = [rank for listed in args.ranks or [DEFAULT_RANKS] for rank in listed]
-    selection = select_rank(
-        job.argument, ranks, model=args.kind, held_out=args.held_out, **job.options
-    )
+    with _numbering(args):
+        selection = select_rank(
+            job.argument, ranks, model=args.kind, held_out=args.held_out, **job.options
+        )
     checks = _validated(job, selection.model, args)
     files = _save(output, job, selection.model, warned, checks, selection)
     if args.json:

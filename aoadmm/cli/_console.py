@@ -5,6 +5,7 @@ import sys
 from typing import Any, TextIO
 
 from aoadmm.inputs.fluorescence.warning import ADVICE
+from aoadmm.inputs.fluorescence.wavelengths import IN_READ
 from aoadmm.inputs.matching import BY_POSITION
 
 # Labels come from files, and a control character in one could drive the terminal.
@@ -22,6 +23,13 @@ _FLAGS = {
     "entry_weights": "--entry-weights",
     ADVICE: "--scatter auto",
     "pass aoadmm.prepare(new_data, absorbance=...)": "give --absorbance FILE",
+    "pass aoadmm.prepare(new_data, blank=...)": "give --blank or --sample-sheet",
+    "pass aoadmm.prepare(new_data, raman=...)": "give --raman or --sample-sheet",
+    "pass aoadmm.prepare(new_data, dilution=...)": "give --dilution or --sample-sheet",
+    "give blank as a dict, and each sample's key as groups": "give a --sample-sheet",
+    "; give groups, with each sample's key": "",
+    "groups lacks": "the sample sheet's blank lacks",
+    IN_READ: '--mode-names "',
     "prepare them yourself, and pass prepared=True": "score them from Python",
     "if it is, pass prepared=True, and otherwise pass it uncut": "give the raw data",
     "raman needs a blank": "--raman blank needs a --blank",

@@ -11,8 +11,8 @@ from aoadmm.cli._output import (
     FMAX,
     OPENFLUOR,
     VALIDATION,
-    factor_file,
     write_by_row,
+    write_factor,
 )
 from aoadmm.inputs.dataset import Dataset
 from aoadmm.io._openfluor import write_openfluor
@@ -52,8 +52,8 @@ def write_validation(folder: Path, checks: Validation, data: Dataset) -> list[st
     for mode, loadings in enumerate(every):
         back = order[: loadings.columns.shape[1]]
         header = [f"component_{n}{end}" for n in range(len(back)) for end in ("", "_se")]
-        errors, path = checks.standard_errors[mode], folder / f"se_{factor_file(data, mode)}"
+        errors = checks.standard_errors[mode]
         pair = on_host(loadings.columns), np.concatenate(errors) if loadings.slices else errors
         values = np.stack([each[:, back] for each in pair], 2).reshape(len(pair[0]), -1)
-        names.append(write_by_row(path, data, mode, loadings, header, values))
+        names.append(write_factor(folder, "se_", data, mode, loadings, header, values))
     return names

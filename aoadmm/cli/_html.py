@@ -9,6 +9,13 @@ def figures(charts: Iterable[tuple[str, str]], style: str = "charts") -> str:
     return f'<div class="{style}">{"".join(shown)}</div>'
 
 
+def folded(parts: Sequence[str], shown: int, summary: str) -> str:
+    """Return the first parts, and the others behind a line that opens them."""
+    rest = "\n".join(parts[shown:])
+    more = f"<details><summary>{escape(summary)}</summary>{rest}</details>" if rest else ""
+    return "\n".join([*parts[:shown], more])
+
+
 def items(texts: Iterable[str], style: str) -> str:
     listed = "".join(f"<li>{escape(text)}</li>" for text in texts)
     return f'<ul class="{style}">{listed}</ul>' if listed else ""

@@ -1,5 +1,6 @@
 """From the flags to the data and the options of a fit."""
 
+import re
 from argparse import Namespace
 from dataclasses import dataclass
 from typing import Any
@@ -13,11 +14,12 @@ from aoadmm.cli._kinds import Kind, kind_named
 from aoadmm.cli._preparation import parse_mode
 from aoadmm.cli._references import Table, table_of
 from aoadmm.cli._source import Source, source_of, tell_notes
-from aoadmm.cli._terms import SideFiles, parse_constraint
+from aoadmm.cli._terms import SideFiles, parse_constraint, parse_modes
 from aoadmm.inputs.arguments import GENERATED
 from aoadmm.inputs.labels import describe_mode
 from aoadmm.io import Dataset
 from aoadmm.prox import NonNegative
+from aoadmm.results.images import Image, asked_image
 from aoadmm.results.saving.loading import load
 from aoadmm.solver.options import Solver
 
@@ -37,6 +39,18 @@ class Job:
     validated: int | None = None
     """The mode of the samples, if the model is to be validated."""
     references: tuple[Table, ...] = ()
+    image: Image | None = None
+    """The image that was asked for."""
+
+
+def _image(text: str | None, kind: Kind, data: Dataset) -> Image | None:
+    if text is None:
+        return None
+    if kind.ragged:
+        raise ValueError("--image does not apply to PARAFAC2, whose slices keep their own rows")
+    if match := re.fullmatch(r"(\d+) ?[x×] ?(\d+)", text):
+        return asked_image(data.shape, data.mode_names, None, (int(match[1]), int(match[2])))
+    return asked_image(data.shape, data.mode_names, parse_modes(text, data, "--image"), None)
 
 
 def _start(args: Namespace, kind: Kind, data: Dataset, fixed: list[Any]) -> Any:
@@ -92,7 +106,17 @@ def job_of(args: Namespace) -> Job:
     title = " + ".join(name or source.title for name, source in sources.items())
     tables = tuple(table_of(text, data, files) for text in args.references)
     validated, data = _validated_mode(args, kind, data), files.noted(data)
-    job = Job(title, kind, sources, data, argument, given, validated, tables)
+    job = Job(
+        title,
+        kind,
+        sources,
+        data,
+        argument,
+        given,
+        validated,
+        tables,
+        _image(args.image, kind, data),
+    )
     for source in sources.values():
         tell_notes(source.title, source.raw, args.quiet)
     for step in () if args.quiet else data.steps:

@@ -19,7 +19,7 @@ from aoadmm.fitting.family import FAMILIES, Family
 from aoadmm.inputs.dataset import Dataset
 from aoadmm.inputs.factors import matched_start
 from aoadmm.inputs.fluorescence.wavelengths import sample_mode
-from aoadmm.inputs.labels import Labelled
+from aoadmm.inputs.labels import Labelled, former_names
 from aoadmm.io._slices import Slices
 from aoadmm.models.cp.coupled.blocks import Block
 from aoadmm.models.cp.coupled.factorize import factorize_coupled
@@ -191,7 +191,7 @@ class _Blocks(Dataset):
 
 def _names_in(block: str, data: Dataset) -> tuple[str, ...]:
     """A first mode without a name is the samples. Any other is the block's own."""
-    names = data.mode_names or [f"mode{mode}" for mode in range(len(data.shape))]
+    names = former_names(data) or [f"mode{mode}" for mode in range(len(data.shape))]
     spare = "sample" not in names
     return tuple(
         name

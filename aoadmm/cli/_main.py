@@ -45,7 +45,9 @@ def _run(args: Namespace, output: Output | None) -> int:
 
     if output and output.asked_for:
         inputs = [
-            x for own in args.blocks.values() for x in (*own.input, own.blank, own.absorbance)
+            x
+            for own in args.blocks.values()
+            for x in (*own.input, own.blank, own.absorbance, own.sample_sheet)
         ]
         output.check(list(filter(None, inputs)), getattr(args, "checkpoint", None))
     with warnings.catch_warnings(), double_precision(getattr(args, "backend", "numpy")):

@@ -9,6 +9,7 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from aoadmm._support.files import atomic_write
 from aoadmm._support.words import listing
+from aoadmm.inputs.labels import former_names
 from aoadmm.io import Dataset
 from aoadmm.io._formats import plain_name
 from aoadmm.io._labels import label_texts
@@ -105,14 +107,22 @@ def write_by_row(
     return path.name
 
 
+def write_factor(
+    folder: Path, prefix: str, data: Dataset, mode: int, own: Loadings, *table: Any
+) -> str:
+    """Scripts may know emission and excitation as row and column, so write those files too."""
+    former, name = replace(data, mode_names=former_names(data)), factor_file(data, mode)
+    for file, named in {factor_file(former, mode): former, name: data}.items():
+        write_by_row(folder / f"{prefix}{file}", named, mode, own, *table)
+    return f"{prefix}{name}"
+
+
 def write_factors(folder: Path, model: Any, data: Dataset) -> list[str]:
     """Return the names of the files."""
     names = []
     for mode, own in enumerate(loadings_of(model)):
         header = [f"component_{number}" for number in range(own.columns.shape[1])]
-        names.append(
-            write_by_row(folder / factor_file(data, mode), data, mode, own, header, own.columns)
-        )
+        names.append(write_factor(folder, "", data, mode, own, header, own.columns))
     if links := model._links():
         header = [*(mode_title(data, mode) for mode in range(len(names))), "value", "share"]
         values = np.column_stack([links.values.astype(str), links.shares.astype(str)])

@@ -11,8 +11,9 @@ import numpy as np
 from aoadmm.analysis.selection.result import RankSelection
 from aoadmm.analysis.validation.result import Validation
 from aoadmm.cli import _charts, _checks, _html
+from aoadmm.cli._answer import answer
 from aoadmm.cli._arguments import version
-from aoadmm.cli._components import components
+from aoadmm.cli._components import View, beside_the_data, components
 from aoadmm.cli._console import in_flags
 from aoadmm.cli._job import Job
 from aoadmm.cli._output import mode_title
@@ -33,8 +34,20 @@ h1{font-size:1.6em;margin:0 0 .6em}h3{font-size:1em;margin:1em 0 .2em}
 h2{font-size:1.2em;margin:1.6em 0 .4em;border-bottom:1px solid var(--line)}
 p,figcaption,small,dt,footer,.notes{color:var(--soft)}small{font-weight:400;font-size:1em}
 dl{display:grid;grid-template-columns:max-content 1fr;gap:2px 20px;margin:0}dd{margin:0}
-.warnings,.verdict{background:var(--warn);padding:8px 12px 8px 32px;border-radius:6px}
-.verdict{background:var(--good)}
+.lead{font-size:1.15em;color:var(--ink)}.steps{margin:0;padding-left:20px}.checks{gap:6px 14px}
+.warnings{background:var(--warn);padding:8px 12px 8px 32px;border-radius:6px}
+.checks dt{color:var(--ink);font-weight:600;padding:0 10px;border-radius:6px;align-self:start}
+.good{background:var(--good)}.poor{background:var(--warn)}.open{background:var(--line)}
+summary{cursor:pointer;color:var(--data);margin:1em 0}image{image-rendering:pixelated}
+.beside,.profile{display:grid;grid-template-columns:2fr 3fr;gap:4px 24px;align-items:start}
+.profile{grid-template-columns:5fr 2fr}.large figure{max-width:520px}
+.long{overflow-x:auto}.long figure{max-width:none;min-width:640px}
+.signature rect{fill:inherit}svg .signature text{font:7px monospace}
+.abreast{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(480px,100%),1fr));
+gap:0 32px}
+.pair{display:grid;grid-template-columns:repeat(auto-fit,minmax(220px,1fr));gap:4px 8px}
+@media(max-width:760px){.beside,.profile,dl{grid-template-columns:minmax(0,1fr)}
+dd{margin-bottom:.5em}.checks dt{justify-self:start}}
 .charts{display:grid;grid-template-columns:repeat(auto-fit,minmax(240px,1fr));gap:4px 24px}
 .even{grid-template-columns:repeat(auto-fill,minmax(240px,1fr))}
 .wide{grid-template-columns:repeat(auto-fill,minmax(300px,1fr))}
@@ -136,36 +149,34 @@ def page(
     selection: RankSelection | None = None,
     checks: Validation | None = None,
 ) -> str:
-    data, scans = job.data, _checks.scans_of(job, model)
+    view = View.of(job, model)
+    data, scans = view.data, view.scans
     kind = f"{job.kind.title}, " * (job.kind.title != "CP")
     title = escape(f"{Path(job.title).name or job.title}: {kind}rank {rank_text(model)}")
     summary = "".join(
-        f"<dt>{escape(k)}</dt><dd>{escape(v)}</dd>" for k, v in facts(job, model).items()
+        f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>"
+        for name, text in facts(job, model).items()
+        if name not in ("Outcome", "Uniqueness", "Spectra")  # the answer has these
     )
-    unfinished = [] if model.report.converged else ["The fit has not converged; see its outcome."]
     return "\n".join(
         [
             '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width,initial-scale=1">',
             '<meta http-equiv="Content-Security-Policy" '
-            "content=\"default-src 'none'; style-src 'unsafe-inline'\">",
-            f"<title>{title}</title><style>{_STYLE}</style></head><body>",
-            f"<h1>{title}</h1><dl>{summary}</dl>",
-            _html.items(
-                [_checks.verdict_of(checks, data)], "verdict" if checks.passed else "warnings"
-            )
-            if checks
-            else "",
-            _html.items([*data.warnings, *warned, *unfinished], "warnings"),
-            _html.items((note for note in data.notes if note not in data.warnings), "notes"),
-            "<h2>Preparation</h2>" * bool(data.steps),
-            _html.items(map(str, data.steps), "notes"),
-            _ranks(selection) if selection else "",
-            _convergence_and_fit(job, model),
+            "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">",
+            f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
+            answer(job, view, warned, checks, selection),
+            beside_the_data(view, job),
+            components(view),
             _references(job, model),
-            components(data, model, scans),
             _checks.residual_maps(scans),
             _checks.validation(checks, data, scans) if checks else "",
+            _ranks(selection) if selection else "",
+            f"<h2>Data and settings</h2><dl>{summary}</dl>",
+            _html.items((note for note in data.notes if note not in data.warnings), "notes"),
+            "<h3>Preparation</h3>" * bool(data.steps),
+            _html.items(map(str, data.steps), "notes"),
+            _convergence_and_fit(job, model),
             f"<footer>Made by aoadmm {version()}.</footer></body></html>\n",
         ]
     )

@@ -2,17 +2,17 @@
 
 import re
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
-from aoadmm.analysis.preparation.prepare import beside, prepare
-from aoadmm.analysis.preparation.selection import labels_or_indices
+from aoadmm.analysis.preparation.prepare import prepare
+from aoadmm.analysis.preparation.selection import beside, labels_or_indices
+from aoadmm.cli._companions import absorbance_of, blank_of, from_sheet
 from aoadmm.cli._terms import SideFiles, parse_modes
 from aoadmm.inputs.dataset import Dataset
 from aoadmm.inputs.matching import among
-from aoadmm.io._formats import format_of_name, plain_name
 
-_FLAGS = ("keep", "drop", "blank", "absorbance", "raman", "scatter", "center", "scale")
+_CORRECTIONS = ("blank", "absorbance", "raman", "dilution", "sample_sheet")
+_FLAGS = ("keep", "drop", *_CORRECTIONS, "scatter", "center", "scale")
 _NUMBER = r"-?\d+(?:\.\d*)?"
 _RANGES = [re.compile(r"(.*?)\.\.(.*)"), re.compile(rf"({_NUMBER})?[-:]({_NUMBER})?")]
 
@@ -43,19 +43,8 @@ def _choices(texts: list[str], data: Dataset, flag: str) -> dict[int, list[Any]]
     return choices
 
 
-def _blank(text: str | None, data: Dataset, args: Namespace, files: SideFiles) -> Any:
-    """A blank among the input's own files must also leave the samples, so it goes by its label."""
-    if text is None:
-        return None
-    path = Path(text)
-    if not (path.exists() or format_of_name(text)):
-        return [name.strip() for name in text.split(",")]
-    inputs = {Path(name).resolve() for name in args.input}
-    if data.labels and data.labels[0] is not None and len(data.shape) > 2:
-        own = [name for name in (plain_name(path.name), path.name) if name in data.labels[0]]
-        if own and inputs & {path.resolve(), path.resolve().parent}:
-            return own[:1]
-    return files.read(text)
+def corrects(args: Namespace) -> bool:
+    return any(getattr(args, name) for name in _CORRECTIONS)
 
 
 def corrections(args: Namespace, data: Dataset, files: SideFiles) -> dict[str, Any]:
@@ -63,16 +52,17 @@ def corrections(args: Namespace, data: Dataset, files: SideFiles) -> dict[str, A
     if args.path_length is not None and args.absorbance is None:
         raise ValueError("--path-length is that of the --absorbance, which is not given")
     return {
-        "blank": _blank(args.blank, data, args, files),
-        "absorbance": args.absorbance and files.read(args.absorbance),
+        "blank": blank_of(args, data, files),
+        "absorbance": absorbance_of(args, files),
         "path_length": 1.0 if args.path_length is None else args.path_length,
         "raman": args.raman or False,
-    }
+        "dilution": args.dilution,
+    } | (from_sheet(args, data, files) if args.sample_sheet else {})
 
 
 def needs_rows(args: Namespace, data: Dataset) -> bool:
     """Say whether the flags' steps take a row to be the same in every matrix."""
-    if args.blank or args.absorbance or args.raman or args.scatter is not None:
+    if corrects(args) or args.scatter is not None:
         return True
     cuts = [
         (text.partition("=")[0], flag)

@@ -18,7 +18,7 @@ from aoadmm.cli._checks import fluorescence_of
 from aoadmm.cli._console import in_flags, plain_number, show, tell
 from aoadmm.cli._kinds import Kind, kind_named
 from aoadmm.cli._output import SCORES, Output, table_lines, write_table
-from aoadmm.cli._preparation import corrections, parse_mode
+from aoadmm.cli._preparation import corrections, corrects, parse_mode
 from aoadmm.cli._source import read_aligned, tell_notes, title_of
 from aoadmm.cli._terms import SideFiles
 from aoadmm.fitting.transform import scores_of
@@ -70,7 +70,7 @@ def _on_grids(data: Dataset, fitted: Labelled, mode: int) -> Dataset:
 
 def _corrected(data: Dataset, fitted: Labelled, args: Namespace, files: SideFiles) -> Dataset:
     steps = corrections(args, data, files)
-    if not (args.blank or args.absorbance or args.raman):
+    if not corrects(args):
         return data
     keep, own, wanted = {}, wavelengths_of(data), wavelengths_of(fitted)
     if own and wanted:  # so that the blank and the absorbance need cover no more than the model

@@ -13,9 +13,11 @@ import numpy as np
 from aoadmm._support.words import counted
 from aoadmm.backend.arrays import to_backend
 from aoadmm.backend.sparse_transfer import sparse_to_backend
+from aoadmm.cli._companions import set_aside
 from aoadmm.cli._console import in_flags, tell
 from aoadmm.cli._preparation import needs_rows, prepared
 from aoadmm.cli._terms import SideFiles, parse_loss
+from aoadmm.cli._unfolding import unfolded
 from aoadmm.inputs.arithmetic import as_dask
 from aoadmm.io import Dataset, ReadError, read
 from aoadmm.io._formats import format_of_name
@@ -37,9 +39,16 @@ class Source:
     """Its loss, and its mask and entry weights if it has any."""
 
 
-def read_input(args: Namespace, **changes: Any) -> Dataset:
+def _read_named(args: Namespace, **changes: Any) -> Dataset:
     options = {name: getattr(args, name) for name in _READ_OPTIONS}
-    data = read_quietly(args.input, options | changes, flags=True, ragged=args.ragged)
+    data = read_quietly(
+        args.input,
+        options | changes,
+        flags=True,
+        ragged=args.ragged,
+        roles=args.mode_names is None,
+        aside=set_aside(args),
+    )
     if args.mode_names is None:
         return data
     names = tuple(name.strip() for name in args.mode_names.split(","))
@@ -49,6 +58,13 @@ def read_input(args: Namespace, **changes: Any) -> Dataset:
             f", but the data is {data}"
         )
     return dataclasses.replace(data, mode_names=names)
+
+
+def read_input(args: Namespace, **changes: Any) -> Dataset:
+    data = _read_named(args, **changes)
+    if args.unfold and args.ragged:
+        raise ValueError("--unfold does not apply to PARAFAC2, whose slices keep their own rows")
+    return unfolded(data, args.unfold) if args.unfold else data
 
 
 def read_aligned(args: Namespace, needs_rows: Callable[[Dataset], bool]) -> Dataset:

@@ -11,13 +11,14 @@ import numpy as np
 
 from aoadmm._support.registry import Registry
 from aoadmm.analysis.preparation.selection import mode_of
+from aoadmm.inputs.labels import PLACES, ROLES
 from aoadmm.io import Dataset
 from aoadmm.io._read import read_quietly
 from aoadmm.losses._base import REGISTRY as LOSSES
 from aoadmm.prox._base import REGISTRY as CONSTRAINTS
 
 _TERM = re.compile(r"\s*([A-Za-z][\w-]*)\s*(?:[:=](.*)|\((.*)\))?\s*")
-_ROLES = {role: role for role in ("sample", "emission", "excitation")}
+_ROLES = {role: role for role in ("sample", *ROLES, *PLACES)}
 _WORDS = {"true": True, "false": False, "none": None}
 
 
@@ -47,9 +48,10 @@ class SideFiles:
     def __init__(self) -> None:
         self.notes: dict[str, bool] = {}
 
-    def read(self, path: str, ragged: bool = False, **options: Any) -> Dataset:
-        data = read_quietly(path, options, flags=True, ragged=ragged)
-        self.notes |= {f"{path}: {note}": note in data.warnings for note in data.notes}
+    def read(self, path: str | list[Path], ragged: bool = False, **options: Any) -> Dataset:
+        data = read_quietly(path, options, flags=True, ragged=ragged, roles=False)
+        title = path if isinstance(path, str) else path[0]
+        self.notes |= {f"{title}: {note}": note in data.warnings for note in data.notes}
         return data
 
     def noted(self, data: Dataset) -> Dataset:

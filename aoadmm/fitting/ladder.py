@@ -5,6 +5,7 @@ residual's best term added. What a rank gains by that is passed on in turn.
 """
 
 import math
+import time
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,6 +21,8 @@ PASSED_ON = 1e-3
 UNANIMOUS = 3
 # that leaves at most this share of the objective of the rank below, and so wastes no component.
 CLEAR_GAIN = 0.8
+# Starts are drawn this many to a rank at a time, so that a limit on time also limits their number.
+DRAWN_AT_ONCE = 64
 
 
 class Outcome(NamedTuple):
@@ -102,9 +105,13 @@ class Ladder:
     ) -> list[Outcome]:
         """Try the starts of these numbers at ``ranks``. ``tick`` is told of each batch's size."""
         fits, searched = self.fits, [rank for rank in ranks if self._needs_search(rank)]
-        drawn = [start for rank in ranks for start in self._drawn(rank, numbers)]
-        if fits.limits.n_iter_max:
-            drawn = fits.descend(drawn, tick)
+        drawn, began = list[Start](), time.perf_counter()
+        for place in range(0, len(numbers), DRAWN_AT_ONCE):
+            some = numbers[place : place + DRAWN_AT_ONCE]
+            more = [start for rank in ranks for start in self._drawn(rank, some)]
+            drawn += fits.descend(more, tick) if fits.limits.n_iter_max else more
+            if time.perf_counter() - began > (fits.limits.max_time or math.inf):
+                break
         best: dict[int, Start] = {}
         self._keep(best, [*drawn, *fits.descend([self._searched(rank) for rank in searched])])
         self._pass_on(best, drawn)

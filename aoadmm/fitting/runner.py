@@ -16,6 +16,7 @@ from aoadmm.fitting.checkpoint.file import Checkpoint
 from aoadmm.fitting.checkpoint.schema import Ledger
 from aoadmm.fitting.setup import Setup
 from aoadmm.results.diagnosis import is_diagnosing
+from aoadmm.results.numbering import number_components
 from aoadmm.results.report import Report
 from aoadmm.results.stability import EXACT, least_cosines, ties, unstable
 from aoadmm.solver import tuning
@@ -241,6 +242,7 @@ class Runner:
             verdict = verdict._replace(reason=verdict.reason + doubt)
         model = self.model_of(best, verdict, n_starts=len(objectives), n_best=n_best)
         model._finish()
+        number_components(model)
         if self.finished or (best.rivals and len(objectives) == 1):
             self._compare(model, best)
         return model

@@ -50,6 +50,7 @@ class Dataset(Labelled):
     warnings: tuple[str, ...] = ()
     first_index: tuple[int, ...] | None = None
     steps: tuple[Step, ...] = ()
+    _renamed: bool = False  # whether its emission and excitation came as rows and columns
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -10,6 +10,8 @@ import numpy as np
 from aoadmm.backend.sparse_formats import recognise
 from aoadmm.inputs import matching, sequences, tables
 
+ROLES, PLACES = ("emission", "excitation"), ("row", "column")
+
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
@@ -106,10 +108,25 @@ def shape_of(array: Any) -> tuple[int, ...]:
     return tuple(map(int, array.shape if hasattr(array, "shape") else np.shape(array)))
 
 
+def by_place(names: Sequence[str]) -> tuple[str, ...]:
+    """Return names with ``row`` and ``column`` for emission and excitation, in their order."""
+    if any(names.count(role) != 1 for role in ROLES) or set(PLACES) & set(names):
+        return tuple(names)
+    places = iter(PLACES)
+    return tuple(next(places) if name in ROLES else name for name in names)
+
+
+def former_names(data: Labelled) -> tuple[str, ...] | None:
+    """Return the names of the modes as they were before emission and excitation were told."""
+    return by_place(data.mode_names or ()) if getattr(data, "_renamed", False) else data.mode_names
+
+
 def _modes_of_axes(given: Labelled, target: Labelled, name: str, strict: bool) -> list[int]:
     """Return the target's mode for each axis. With ``strict``, names alone decide."""
     shape, order = shape_of(given.tensor), len(shape_of(target.tensor))
     names, known = given.mode_names or (), target.mode_names or ()
+    if set(PLACES) & {*names, *known}:
+        names, known = by_place(names), by_place(known)
     modes = [known.index(n) if n in known else -1 for n in names] or [-1] * len(shape)
     if len(shape) > order or (strict and known and -1 in modes):
         found = f"the modes {', '.join(names)}" if names else f"shape {shape}"
@@ -139,6 +156,8 @@ def conformed(
     may have labels to spare, and a sparse array may lack some.
     """
     order = len(shape_of(target.tensor))
+    if free is None:  # where a mask or weights are large says nothing of their orientation
+        given = Labelled(given.tensor, former_names(given), given.labels, given.unlisted)
     modes = _modes_of_axes(given, target, name, strict)
     array, labels = given.tensor, list(target.labels or (None,) * order)
     if free is not None:
@@ -198,8 +217,9 @@ def mode_number(mode: Any, order: int, names: Sequence[str] | None, where: str) 
     if isinstance(mode, str):
         if names and list(names).count(mode) > 1:
             raise ValueError(f"{where} has {mode!r}, which names several modes; give its number")
-        if names and mode in names:
-            return list(names).index(mode)
+        for own in (names, by_place(names)) if names else ():
+            if mode in own:
+                return list(own).index(mode)
         known = f"the modes are {', '.join(names)}" if names else "the modes have only numbers"
         raise ValueError(f"{where} has the unknown mode {mode!r}; {known}")
     if isinstance(mode, bool) or not isinstance(mode, int | np.integer):

@@ -14,7 +14,12 @@ from aoadmm.inputs.slices import new_slices
 from aoadmm.inputs.steps import HIDING, Step, cut_like, steps_of
 
 # These belong to a measurement, so new samples may bring their own.
-CORRECTIONS = ("blank", "inner_filter", "raman")
+CORRECTIONS = {
+    "blank": "blank",
+    "inner_filter": "absorbance",
+    "raman": "raman",
+    "dilution": "dilution",
+}
 
 
 def _indexable(data: Any, unlisted: str | None) -> Any:
@@ -49,6 +54,11 @@ def _for_new_slices(step: Step, values: Any, source: Labelled, mode: int) -> Ste
             "the model's samples were corrected for the inner-filter effect, so new ones need "
             "their own absorbance; pass aoadmm.prepare(new_data, absorbance=...)"
         )
+    if step.kind in CORRECTIONS and step.varies_along(mode):
+        raise ValueError(
+            f"the step '{step}' differs between the model's samples, so new ones need their own; "
+            f"pass aoadmm.prepare(new_data, {CORRECTIONS[step.kind]}=...)"
+        )
     if step.kind in ("center", "scale") and (step.mode == mode) == (step.kind == "scale"):
         if step.repeatable:
             measure = centring if step.kind == "center" else scaling
@@ -80,6 +90,10 @@ def prepared_slices(
         others = [step for step in steps if step.kind != "select" or step.mode != mode]
         _refuse_if_unclear(given, others, shape_of(fitted.tensor))
     kinds = {step.kind for step in steps}
+    if "dilution" not in kinds and (diluted := [step for step in own if step.kind == "dilution"]):
+        # Undoing a dilution gives the units of samples that had none.
+        late = next((i for i, s in enumerate(steps) if s.kind in ("center", "scale")), len(steps))
+        steps, kinds = (*steps[:late], diluted[0], *steps[late:]), {*kinds, "dilution"}
     if unshared := [step for step in own if step.kind in CORRECTIONS and step.kind not in kinds]:
         raise ValueError(f"new_data had the step '{unshared[0]}', but the model's data did not")
     carried = {f"{i} {j}": a for i, step in enumerate(own) for j, a in enumerate(step.arrays)}

@@ -11,7 +11,7 @@ from aoadmm.inputs.matching import take
 
 HIDING = ("mask", "scatter")
 SUBTRACTING = ("blank", "center")
-MULTIPLYING = ("inner_filter", "raman", "scale")
+MULTIPLYING = ("inner_filter", "raman", "dilution", "scale")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

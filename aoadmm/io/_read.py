@@ -13,6 +13,8 @@ import numpy as np
 from aoadmm._support.words import counted, listing, shape_text
 from aoadmm.inputs.arithmetic import as_dask
 from aoadmm.inputs.dataset import Dataset
+from aoadmm.inputs.fluorescence.wavelengths import doubt, unnamed_wavelengths, with_roles
+from aoadmm.inputs.labels import ROLES
 from aoadmm.io._bundled import BUNDLED
 from aoadmm.io._entries import listed_tensor
 from aoadmm.io._formats import SUFFIXES, TABLES, format_of
@@ -117,6 +119,21 @@ def _checked(data: Dataset, request: Request) -> Dataset:
     return data
 
 
+def _with_wavelengths_named(data: Dataset, request: Request) -> Dataset:
+    if not (axes := unnamed_wavelengths(data)):
+        return data
+    if not axes.settled:
+        is_mask = data.layout == "dense" and np.isin(data.tensor, (0, 1)).all()
+        request.note(doubt(data, axes, "--modes " if request.flags else 'modes="'), not is_mask)
+        return data
+    rows, columns = ROLES if axes.modes[0] < axes.modes[1] else ROLES[::-1]
+    request.note(
+        f"took the rows for {rows} and the columns for {columns}, as light is emitted at the "
+        "longer wavelength; --modes gives other names"
+    )
+    return with_roles(data, axes)
+
+
 def _one_slice(request: Request) -> Dataset:
     return _dispatch([request.path], replace(request, ragged=False, stream=False))
 
@@ -177,9 +194,12 @@ def read_quietly(
     *,
     flags: bool,
     ragged: bool = False,
+    roles: bool = True,
+    aside: frozenset[Path] = frozenset(),
 ) -> Dataset:
     """Do what `read` does but warn. With ``flags``, messages suit the command line."""
     paths = [Path(path)] if isinstance(path, str | os.PathLike) else list(map(Path, path))
+    paths = [path for path in paths if not aside or path.resolve() not in aside]
     if not paths:
         raise ValueError("there is nothing to read: the list of paths is empty")
     try:
@@ -188,8 +208,10 @@ def read_quietly(
         raise ValueError(str(error) if flags else in_arguments(str(error))) from None
     if "format" in options:
         options["format"] = _format_name(options["format"])
-    request = Request(paths[0], flags=flags, ragged=ragged, **options)
+    request = Request(paths[0], flags=flags, ragged=ragged, aside=aside, **options)
     data = _checked(_dispatch(paths, request), request)
+    if roles and not ragged and request.modes is None:
+        data = _with_wavelengths_named(data, request)
     if request.stream and data.layout != "streamed":
         request.warn("this format cannot be streamed, so it was loaded")
     serious = tuple(note for note, warns in request.notes.items() if warns)

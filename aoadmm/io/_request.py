@@ -61,6 +61,8 @@ class Request:
     interpolate: bool | None = None
     ragged: bool = False
     """Whether several matrices are slices that keep their own rows."""
+    aside: frozenset[Path] = frozenset()
+    """Files of a folder that are no samples, as they go with them."""
     flags: bool = False
     """Whether the caller is the command line, which knows the options as flags."""
     notes: dict[str, bool] = field(default_factory=dict)

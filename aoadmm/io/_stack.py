@@ -39,7 +39,7 @@ def matrix_files(request: Request) -> list[Path]:
     folders: list[str] = []
     for path in sorted(request.path.iterdir(), key=lambda path: natural_key(path.name)):
         # Hidden files, and the lock files that Excel puts beside an open workbook.
-        if path.name.startswith((".", "~$")):
+        if path.name.startswith((".", "~$")) or path.resolve() in request.aside:
             continue
         if path.is_dir():
             folders.append(path.name)

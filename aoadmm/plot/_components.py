@@ -9,7 +9,7 @@ from aoadmm.inputs.arguments import whole_number
 from aoadmm.inputs.labels import mode_number
 from aoadmm.plot._canvas import Scale, draw_slices, panels, plain
 from aoadmm.results.base import loadings_of
-from aoadmm.results.loadings import Links, Loadings
+from aoadmm.results.loadings import Links, Loadings, shares_are_of
 
 # More lines than this have no colours that can be told apart.
 MOST_COMPONENTS = 10
@@ -42,14 +42,15 @@ def _draw(panel: Any, loadings: Loadings, shown: list[int]) -> list[Any]:
     return drawn
 
 
-def _legend(loadings: Loadings, shown: list[int], noun: str) -> dict[str, Any]:
+def _legend(model: Any, loadings: Loadings, shown: list[int], noun: str) -> dict[str, Any]:
     rank, texts = loadings.columns.shape[1], [plain(loadings.shares_text(n)) for n in shown]
     left_out = f", {len(shown)} of {rank}" * (len(shown) < rank)
+    size = "share" if "counts" in shares_are_of(model) else "variance"
     return _LEGEND | {
         "labels": [
             f"{n}: {text}" if text else str(n) for n, text in zip(shown, texts, strict=True)
         ],
-        "title": f"{noun}{left_out}" + "\nand its variance" * any(texts),
+        "title": f"{noun}{left_out}" + f"\nand its {size}" * any(texts),
     }
 
 
@@ -105,11 +106,11 @@ def components(model: Any, modes: Any = None, *, which: Any = None) -> Any:
         drawn = _draw(panel, loadings, shown := _shown(loadings, which))
         if links and shown:
             beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 1}
-            panel.legend(handles=drawn, **_legend(loadings, shown, "column"), **beside)
+            panel.legend(handles=drawn, **_legend(model, loadings, shown, "column"), **beside)
     if links:
         figure.set_figwidth(1.25 * figure.get_figwidth())
     else:
-        legend = _legend(loadings, shown, "component")
+        legend = _legend(model, loadings, shown, "component")
         figure.legend(handles=drawn, **legend, loc="outside right upper")
     if links and modes is None:
         _draw_core(axes[-1], links)

@@ -31,21 +31,16 @@ def contours(model: Factorization) -> Any:
     >>> aoadmm.plot.contours(model).axes[0].get_xlabel()
     'emission, nm'
     """
-    axes, emission, excitation, _ = spectra_of(model, "a contour map")
+    axes = (spectra := spectra_of(model, "a contour map")).axes
     shown = np.sort(np.argsort(-model.explained_variance, kind="stable")[:MOST_MAPS])
     across, up = np.argsort(axes.emission), np.argsort(axes.excitation)
     figure, grid = panels(len(shown))
     for number, panel in zip(shown, grid, strict=True):
-        values = np.outer(excitation[up, number], emission[across, number])
+        emission, excitation = spectra.smooth(number)
+        values = np.outer(excitation[up], emission[across])
         levels = np.linspace(-1, 1, 21)[np.linspace(-1, 1, 21) > min(values.min(), 0) - 0.099]
         scales = axes.emission[across], axes.excitation[up]
         panel.contourf(*scales, values, levels, cmap="RdBu", vmin=-1, vmax=1)
-        peak = (
-            axes.excitation[excitation[:, number].argmax()],
-            axes.emission[emission[:, number].argmax()],
-        )
-        panel.set_title(
-            f"component {number}, peak at {peak[0]:.0f} / {peak[1]:.0f} nm", fontsize="medium"
-        )
+        panel.set_title(f"component {number}, {spectra.peak_text(number)}", fontsize="medium")
         panel.set(xlabel="emission, nm", ylabel="excitation, nm")
     return figure

@@ -1,6 +1,5 @@
 """Quadratic penalties, whose prox is a linear solve."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -107,7 +106,6 @@ class Smooth(Penalty, kind=Kind.SMOOTH):
 def _is_indefinite(operator: SparseOperator, slack: float) -> bool:
     """Look for an eigenvalue below ``-slack``, in time linear in the number of non-zeros."""
     from scipy.linalg.lapack import dpbtrf
-    from scipy.sparse.linalg import lobpcg
 
     matrix, diagonal = operator.matrix, operator.diagonal
     if (2 * diagonal - abs(matrix).sum(axis=1)).min() >= -slack:  # as in any graph Laplacian
@@ -118,11 +116,25 @@ def _is_indefinite(operator: SparseOperator, slack: float) -> bool:
         bands = operator.banded[1].copy()
         bands[0] += slack
         return bool(dpbtrf(bands, lower=1)[1])
-    start = np.random.default_rng(0).standard_normal((len(diagonal), 1))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # any vector with a negative quotient is proof
-        values, _ = lobpcg(matrix, start, largest=False, tol=slack, maxiter=SEARCH_ROUNDS)
-    return bool(values[0] < -slack)
+    return _least_ritz_value(matrix) < -slack
+
+
+def _least_ritz_value(matrix: Any) -> float:
+    """Return Lanczos's estimate of the least eigenvalue, which is never below it."""
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    vector, last = vector / np.linalg.norm(vector), 0 * vector
+    diagonal, beside = [], [0.0]
+    for _ in range(min(SEARCH_ROUNDS, len(vector))):
+        image = matrix @ vector - beside[-1] * last
+        diagonal.append(vector @ image)
+        image -= diagonal[-1] * vector
+        beside.append(float(np.linalg.norm(image)))
+        if beside[-1] <= 1e-12 * abs(diagonal[-1]):
+            break
+        vector, last = image / beside[-1], vector
+    return float(eigvalsh_tridiagonal(diagonal, beside[1:-1])[0])
 
 
 @register("quadratic")

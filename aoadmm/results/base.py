@@ -10,8 +10,9 @@ import numpy as np
 
 from aoadmm.backend import Array, name_of, using
 from aoadmm.backend.arrays import asarray, to_numpy
+from aoadmm.backend.stacks import map_nests
 from aoadmm.inputs.labels import Labelled, labels_of, mode_number
-from aoadmm.losses import Loss
+from aoadmm.losses import KL, Loss, NegativeBinomial
 from aoadmm.prox._base import Constraint
 from aoadmm.results.components import on_host
 from aoadmm.results.description import describe_fit, describe_term, factor_frame, mode_name
@@ -231,8 +232,25 @@ class Result:
         return np.all([factor.any(0) for factor in others(factors, mode)], axis=0)
 
     def _loadings(self) -> list[Loadings]:
-        shares = getattr(self, "explained_variance", np.zeros(self.rank))
+        shares = self._shares()
         return [mode_loadings(self, mode, shares) for mode in range(len(self.factors))]
+
+    @property
+    def _is_of_counts(self) -> bool:
+        """Whether the components add up to expected counts, so that shares are of those."""
+        counts = isinstance(self.loss, KL | NegativeBinomial)
+        return counts and all(block.min() >= 0 for block in self._blocks())
+
+    def _shares(self) -> np.ndarray:
+        """Return each component's share of the model's counts, or else its explained variance."""
+        return np.zeros(self.rank)
+
+    def _reorder(self, orders: Sequence[np.ndarray]) -> None:
+        """Put each mode's columns in another order, in a model that is still as it was fitted."""
+        pairs = zip(self._stacked(), orders, strict=True)
+        factors = self._as_factors([factor[:, order].copy() for factor, order in pairs])
+        more = [getattr(self, name) for name in self._more_blocks]
+        self._hold([*map_nests(lambda factor: asarray(factor, self._like), factors), *more])
 
     def _links(self) -> Links | None:
         """Return None where column ``r`` of every mode is one component."""

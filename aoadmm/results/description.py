@@ -1,7 +1,7 @@
 """A model in a few lines of text."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -53,8 +53,10 @@ def factor_frame(factor: Array, labels: np.ndarray | None, name: str) -> Any:
     return pd.DataFrame(factor, index, columns, copy=True)
 
 
-def describe_constraints(by_name: Mapping[str, Iterable[Any]]) -> str:
-    texts = {name: " + ".join(map(describe_term, terms)) for name, terms in by_name.items()}
+def describe_constraints(
+    by_name: Mapping[str, Iterable[Any]], describe: Callable[[Any], str] = describe_term
+) -> str:
+    texts = {name: " + ".join(map(describe, terms)) for name, terms in by_name.items()}
     if len(set(texts.values())) == 1:
         return f"{text} on every mode" if (text := next(iter(texts.values()))) else "none"
     return "; ".join(f"{text} on {name}" for name, text in texts.items() if text)

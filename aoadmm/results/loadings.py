@@ -10,7 +10,7 @@ from aoadmm.inputs.labels import labels_of
 from aoadmm.results.description import mode_name
 
 Shares = dict[str, np.ndarray]
-"""Each column's share of each block's sum of squares. A model's only block has the name ``""``."""
+"""Each column's share of each block's squares or counts. A lone block has the name ``""``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,15 @@ class Loadings:
         cut = np.split(spread, np.cumsum([len(each.columns) for each in self.slices]), 1)
         slices = tuple(map(Loadings.with_spread, self.slices, cut))
         return replace(self, spread=spread, slices=slices)
+
+    def in_units_of(self, columns: np.ndarray) -> "Loadings":
+        """Return these with ``columns``, which are their own with rows and columns scaled."""
+        scales = np.divide(columns, self.columns, np.zeros(columns.shape), where=self.columns != 0)
+        usual = (columns * self.columns).sum(0) / ((self.columns**2).sum(0) + np.finfo(float).tiny)
+        scales = np.where(self.columns != 0, scales, usual)
+        return replace(
+            self, columns=columns, spread=None if self.spread is None else self.spread * scales
+        )
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -55,6 +64,11 @@ class Loadings:
 def mode_loadings(model: Any, mode: int, shares: np.ndarray) -> Loadings:
     columns = to_numpy(model.factors[mode])
     return Loadings(mode_name(model, mode), columns, labels_of(model, mode), {"": shares})
+
+
+def shares_are_of(model: Any) -> str:
+    kinds = {part._is_of_counts for part in model._parts().values()}
+    return " or ".join("the counts" if counts else "the sum of squares" for counts in sorted(kinds))
 
 
 class Links(NamedTuple):

@@ -109,6 +109,12 @@ class Weighted(Result):
         explained = max(0.0, 1 - self.report.errors[-1] ** 2)
         return inner.diagonal() * (explained / inner.sum() if inner.sum() > 0 else 0.0)
 
+    def _shares(self) -> np.ndarray:
+        if not self._is_of_counts:
+            return self.explained_variance
+        totals = np.prod([factor.sum(0) for factor in self._parts()[""]._blocks()], axis=0)
+        return totals / (totals.sum() or 1)
+
     def _saved(self, file: Writer) -> dict[str, Any]:
         file.put("weights", self.weights)
         return super()._saved(file)

@@ -290,3 +290,9 @@ def test_a_component_that_is_one_line_of_one_sample_is_named_as_an_outlier(size,
     tensor[7, 4] += size * (1 + rng.random(15))
     found = select(tensor, range(1, 5), constraints="non_negative")
     assert found.best == best and "only index 7 of mode 0 at index 4 of mode 1" in found.reason
+
+
+def test_a_limit_on_time_also_limits_the_number_of_starts():
+    tensor = np.random.default_rng(0).random((5, 6, 7))
+    found = aoadmm.select_rank(tensor, [1], n_init=10**12, max_time=1e-3, verbose=False)
+    assert found.model.report.n_starts == 64

@@ -63,7 +63,9 @@ def test_flags_reach_the_fit(run, planted):
         n_iter_max=4,
         tol=0,
     )
-    assert_array_equal(aoadmm.load("o/model.npz").to_tensor(), expected.to_tensor())
+    order = np.argsort(-expected.explained_variance)
+    for found, factor in zip(aoadmm.load("o/model.npz").factors, expected.factors, strict=True):
+        assert_array_equal(found, factor[:, order])
 
 
 @pytest.mark.parametrize(
@@ -161,7 +163,7 @@ def test_ctrl_c_saves_the_best_model_so_far(run, monkeypatch, planted, times):
     error = np.linalg.norm(planted - model.to_tensor()) / np.linalg.norm(planted)
     assert (done.status, done.json["interrupted"], model.report.n_iter) == (130, True, 5 - times)
     assert done.json["relative_error"] == pytest.approx(error)
-    assert "interrupted" in Path("o/report.html").read_text()
+    assert "Interrupted" in Path("o/report.html").read_text()
     assert signal.getsignal(signal.SIGINT) is handler
 
 

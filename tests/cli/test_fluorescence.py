@@ -135,3 +135,56 @@ def test_score_repeats_a_mask_that_all_samples_shared(run, planted):
     assert run("fit spoiled.npy -r 2 --mask seen.npy --out o").status == 0
     scores = run("score o/model.npz spoiled.npy --json").json["scores"]
     assert_allclose(scores, aoadmm.load("o/model.npz").factors[0], rtol=1e-3, atol=1e-4)
+
+
+def fmax_after(run, flags, inputs="day"):
+    done = run(f"fit {inputs} -r 3 --non-negative -q --scatter 15 {flags} --out o --force")
+    assert done.status == 0, done.err
+    return pd.read_csv("o/fmax.csv", index_col=0).to_numpy()
+
+
+def test_a_sample_sheet_and_files_paired_by_their_endings(run):
+    water = SCANS.scatter.mean(0)
+    expected = fmax_after(
+        run, "--blank water.csv --raman blank --absorbance absorbance.csv", "scans"
+    )
+    Path("day").mkdir()
+    lines = ["Sample;Blank;Dilution;Site"]
+    for number, (name, scan) in enumerate(zip(NAMES, SCANS.data.tensor, strict=True)):
+        lamp, dilution = 1 + number % 2, 1 + number / 2
+        values = lamp * ((scan - water) / dilution + water)
+        pd.DataFrame(values, EM, EX).to_csv(f"day/{name}PEM.dat", sep="\t")
+        pd.DataFrame(lamp * water, EM, EX).to_csv(f"day/{name}BEM.dat", sep="\t")
+        absorbance_of([name]).to_csv(f"day/{name}ABS.dat", sep="\t", header=False)
+        lines.append(f"{name};s{number % 2}BEM.dat;{str(dilution).replace('.', ',')};river")
+    Path("day/sheet.csv").write_text("\n".join([lines[0], *lines[:0:-1]]))
+    scans = " ".join(f"day/{name}PEM.dat" for name in NAMES)
+    flags = "--raman blank --absorbance ABS.dat --sample-sheet day/sheet.csv"
+    assert_allclose(fmax_after(run, flags, scans), expected, rtol=1e-3)
+    assert "--sample-sheet" in run(f"score o/model.npz {scans} --absorbance ABS.dat").err
+    assert_allclose(run(f"score o/model.npz {scans} {flags} --json").json["fmax"], expected, 5e-3)
+    rows = [f"{name}PEM.dat,{1 + number / 2}" for number, name in enumerate(NAMES)]
+    Path("day/sheet.csv").write_text("\n".join(["file,dilution factor", *rows]))
+    assert_allclose(fmax_after(run, f"{flags} --blank BEM.dat"), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("sheet", "message"),
+    [
+        ("name,day\ns0,1", "must name the column sample"),
+        ("sample,dilution\ns0,2\ns0,3", "line 2: the sheet lists 's0' twice"),
+        ("sample,dilution\ns0,2\ns1,-1", "line 3: dilution must be a positive number"),
+        ("sample,dilution\ns0,2", "dilution lacks the labels s1"),
+        ("sample,blank\ns0,water.csv", "blank lacks the labels s1"),
+    ],
+)
+def test_a_faulty_sample_sheet_is_refused(run, sheet, message):
+    Path("sheet.csv").write_text(sheet)
+    assert message in run(f"{FIT} --sample-sheet sheet.csv").err
+
+
+def test_files_have_the_names_of_the_wavelengths_and_of_rows_and_columns(run):
+    run(f"{FIT} --scatter auto --keep row=300:600 --out o")
+    named, placed = (pd.read_csv(f"o/mode1_{name}.csv") for name in ("emission", "row"))
+    assert (named.columns[0], placed.columns[0]) == ("emission", "row")
+    assert np.array_equal(named, placed) and Path("o/mode2_column.csv").exists()

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -29,7 +30,13 @@ def loaded(name, folder):
 
 
 def assert_whole(value, expected):
-    assert record(value, like=expected["record"]) == expected["record"]
+    found, wanted = record(value, like=expected["record"]), expected["record"]
+    if "verdict" in wanted:  # its words are not stored, but its outcome and its figures follow
+        outcome = r"passes|fails|congruence [\d.]+|[Oo]utliers.*"
+        found, wanted = (
+            x | {"verdict": re.findall(outcome, x["verdict"])} for x in (found, wanted)
+        )
+    assert found == wanted
     # An unpickled object never ran __init__, so it may lack a field that was added since.
     for part in (value, getattr(value, "report", None)):
         if dataclasses.is_dataclass(part):

@@ -1,12 +1,15 @@
-"""Corrections of a measurement: the blank, the inner-filter effect, and Raman units."""
+"""Corrections of a measurement: Raman units, dilution and the inner-filter effect."""
 
 import numbers
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from aoadmm._support.caller import warn_caller
 from aoadmm._support.words import listing
+from aoadmm.analysis.preparation.samples import Samples, paired
 from aoadmm.analysis.preparation.selection import labels_or_indices
 from aoadmm.inputs import matching
 from aoadmm.inputs.arithmetic import values_of
@@ -22,6 +25,7 @@ RAMAN_EXCITATION, RAMAN_EMISSION = 350.0, (371.0, 428.0)
 RAMAN_SLACK = 5.0
 # Above this absorbance at the two wavelengths together, the correction is no longer accurate.
 MOST_ABSORBANCE = 1.5
+_ENDING = re.compile(r"[\W_]*abs(orbance)?\W*$", re.IGNORECASE)
 
 
 def positive_number(value: Any, name: str, wanted: str) -> float:
@@ -56,9 +60,51 @@ def raman_area(blank: Labelled) -> float:
     return area
 
 
-def raman_step(area: float, order: int) -> Step:
-    text = f"converted to Raman units, by a peak area of {area:.6g}"
-    return Step("raman", text, (np.full((1,) * order, 1 / area),))
+def _span(values: np.ndarray, one: str, many: str) -> str:
+    low, high = values.min(), values.max()
+    return f"{one} of {low:.6g}" if low == high else f"{many} of {low:.6g} to {high:.6g}"
+
+
+def _positive_for_each(values: list[Any], samples: Samples, name: str, wanted: str) -> np.ndarray:
+    alike = all(value is values[0] for value in values)
+    names = (name if alike else f"{name} of sample {label}" for label in samples.names)
+    return np.array([positive_number(*pair, wanted) for pair in zip(values, names, strict=True)])
+
+
+def raman_step(
+    raman: Any,
+    groups: Any,
+    blanks: Sequence[Labelled],
+    places: np.ndarray | None,
+    samples: Samples,
+) -> Step:
+    """Divide by the areas that are given, or by that of the blank at each sample's place."""
+    if raman is True:
+        if not blanks:
+            raise ValueError("raman needs a blank to measure the Raman peak in, or the peak's area")
+        own = [0] * len(samples.kept) if places is None else places.tolist()
+        measured = {place: raman_area(blanks[place]) for place in set(own)}
+        given = [measured[place] for place in own]
+    elif isinstance(raman, Mapping):
+        listed = list(raman.values())
+        given = [listed[place] for place in samples.by_group(raman, groups, "raman")]
+    else:
+        given = samples.each(raman, "raman")
+    areas = _positive_for_each(given, samples, "raman", "True, or the area of the Raman peak")
+    text = f"converted to Raman units, by {_span(areas, 'a peak area', 'peak areas')}"
+    return Step("raman", text, (samples.spread(1 / areas),))
+
+
+def dilution_step(dilution: Any, samples: Samples) -> Step:
+    wanted = "a positive factor, such as 2 for twice the volume"
+    factors = _positive_for_each(samples.each(dilution, "dilution"), samples, "dilution", wanted)
+    if (below := factors < 1).any():
+        warn_caller(
+            f"the dilution of {listing(samples.names[below], 5)} is below 1, which means "
+            "concentrated; a sample that was diluted to twice its volume has the factor 2"
+        )
+    text = f"multiplied by {_span(factors, 'a dilution factor', 'dilution factors')}"
+    return Step("dilution", text, (samples.spread(factors),))
 
 
 def _spectra(absorbance: Any, data: Dataset, mode: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -83,6 +129,9 @@ def _spectra(absorbance: Any, data: Dataset, mode: int | None) -> tuple[np.ndarr
     names = labels[1 - axis] if values.ndim == 2 else None
     wanted = None if mode is None else labels_of(data, mode)
     if names is not None and wanted is not None:
+        if names.dtype.kind == "U" and not matching.covers(names, wanted):
+            stems = paired(wanted, np.array([_ENDING.sub("", name) for name in names]))
+            names = stems if matching.overlap(stems, wanted) else names
         try:
             places = matching.positions(wanted, names, "absorbance", spare=True, gaps=False)
         except ValueError as error:

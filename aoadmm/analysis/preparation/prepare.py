@@ -1,22 +1,35 @@
 """From raw measurements to data that suits a multilinear model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from aoadmm._support.words import listing
+from aoadmm._support.caller import warn_caller
 from aoadmm.analysis.preparation import corrections
+from aoadmm.analysis.preparation.blanks import blank_step, blanks_of
+from aoadmm.analysis.preparation.samples import Samples
 from aoadmm.analysis.preparation.scatter import given_bands, scatter_step
-from aoadmm.analysis.preparation.selection import labels_or_indices, mode_of, named, selections
+from aoadmm.analysis.preparation.selection import beside, labels_or_indices, mode_of, selections
 from aoadmm.backend.arrays import to_numpy
 from aoadmm.inputs import dense, sparse
-from aoadmm.inputs.arithmetic import applied, centring, means, placed_like, scaling, values_of
+from aoadmm.inputs.arithmetic import applied, centring, placed_like, scaling, values_of
 from aoadmm.inputs.dataset import Dataset
-from aoadmm.inputs.fluorescence.wavelengths import required_wavelengths, sample_mode, wavelengths_of
-from aoadmm.inputs.labels import Labelled, conformed, is_xarray, labels_of, shape_of, unwrap
-from aoadmm.inputs.matching import take
+from aoadmm.inputs.fluorescence.wavelengths import (
+    IN_READ,
+    doubt,
+    required_wavelengths,
+    unnamed_wavelengths,
+    wavelengths_of,
+    with_roles,
+)
+from aoadmm.inputs.labels import (
+    describe_mode,
+    labels_of,
+    unwrap,
+)
+from aoadmm.inputs.replay import CORRECTIONS
 from aoadmm.inputs.steps import Step, cut_like
 from aoadmm.tensors.dense import first_true
 
@@ -35,12 +48,6 @@ def _after(data: Dataset, step: Step) -> Dataset:
     return replace(data, tensor=values, labels=labels, steps=(*steps, step))
 
 
-def beside(extra: Any, data: Labelled, cuts: Sequence[Step], name: str) -> Any:
-    """Return an array that goes with the data before its ``cuts``, for the data after them."""
-    array = conformed(unwrap(extra), data, name, strict=is_xarray(extra)).tensor
-    return cut_like(array if hasattr(array, "shape") else np.asarray(array), cuts)
-
-
 def _mask_step(mask: Any, data: Dataset, cuts: Sequence[Step]) -> Step:
     if data.layout != "dense" or sparse.backend_of(unwrap(mask).tensor):
         raise ValueError(
@@ -52,56 +59,6 @@ def _mask_step(mask: Any, data: Dataset, cuts: Sequence[Step]) -> Step:
     advice = "1 means observed and 0 missing"
     dense.refuse_entries(first_true((flags != 0) & (flags != 1)), "mask", "not 0 or 1", advice)
     return Step("mask", "marked what the mask hides as missing", (flags == 0,))
-
-
-def _own_blanks(data: Dataset, names: list[Any]) -> tuple[Labelled, Step]:
-    """Return the samples that are blanks, and the step that drops them."""
-    mode = sample_mode(data)
-    flags = named(labels_or_indices(data, mode), names, "blank")
-    if flags.all():
-        raise ValueError("every sample is a blank, so none would be left")
-    labels = tuple(None if m == mode else labels_of(data, m) for m in range(len(data.shape)))
-    blanks = Labelled(
-        np.asarray(take(data.tensor, flags.nonzero()[0], mode)), data.mode_names, labels
-    )
-    return blanks, Step("select", f"set {listing(names, 5)} aside as the blank", (~flags,), mode)
-
-
-def _labelled_blank(blank: Any, data: Dataset) -> Labelled:
-    """Return a blank with its wavelengths. A plain array has those of the data."""
-    given = unwrap(blank)
-    if sparse.backend_of(given.tensor) or len(shape_of(given.tensor)) < 2:
-        raise ValueError(
-            "blank must be a dense scan, such as aoadmm.io.read returns, or the labels of samples"
-        )
-    given = Labelled(np.asarray(values_of(given.tensor, None)), given.mode_names, given.labels)
-    if given.labels or given.mode_names:
-        return given
-    order, found = len(data.shape), given.tensor.shape
-    modes = [m for m in range(order) if len(found) == order or m != sample_mode(data)]
-    if len(modes) != len(found):
-        raise ValueError(f"blank has shape {found} but the tensor has shape {data.shape}")
-    names = data.mode_names and tuple(data.mode_names[m] for m in modes)
-    same = (data.shape[m] == n for m, n in zip(modes, found, strict=True))
-    labels = tuple(labels_of(data, m) if s else None for m, s in zip(modes, same, strict=True))
-    return Labelled(given.tensor, names, labels)
-
-
-def _blank_step(blank: Labelled, data: Dataset, cuts: Sequence[Step]) -> Step:
-    mode, axes = sample_mode(data), wavelengths_of(data)
-    stacked = not axes or bool(axes.others)
-    labels = data.labels and tuple(
-        None if stacked and m == mode else own for m, own in enumerate(data.labels)
-    )
-    own_cuts = [step for step in cuts if not (stacked and step.mode == mode)]
-    array = beside(blank, Labelled(data.tensor, data.mode_names, labels), own_cuts, "blank")
-    count = shape_of(array)[mode] if stacked else 1
-    array = means(array, (mode,) if stacked else ())
-    dense.check_broadcasts(array.shape, data.shape, "blank")
-    if np.isnan(array).all():
-        raise ValueError("every value of the blank is missing")
-    what = "the blank" if count == 1 else f"the mean of {count} blanks"
-    return Step("blank", f"subtracted {what}", (array,))
 
 
 def _as_dataset(data: Any, unlisted: str | None) -> Dataset:
@@ -117,20 +74,37 @@ def _as_dataset(data: Any, unlisted: str | None) -> Dataset:
 
 def _check_corrections(data: Dataset, asked: dict[str, Any]) -> None:
     """Refuse corrections that the data cannot have, or that its earlier steps would falsify."""
-    kinds = {"blank": "blank", "absorbance": "inner_filter", "raman": "raman"}
-    order = [*kinds.values(), "center", "scale"]
+    kinds = {name: kind for kind, name in CORRECTIONS.items()}
     for name in (name for name, value in asked.items() if value is not None):
-        if data.layout == "sparse" and data.unlisted != "missing":
+        if data.layout == "sparse" and data.unlisted != "missing" and name != "dilution":
             raise ValueError(
                 f"{name} applies to whole scans, and would make a sparse tensor dense; convert it "
                 'yourself if it fits in memory, or pass unlisted="missing" if that is what it means'
             )
-        if data.tensor.dtype.kind == "c" and name != "blank":
+        if data.tensor.dtype.kind == "c" and name not in ("blank", "dilution"):
             raise ValueError(f"{name} has no meaning for complex data")
-        later = order[order.index(kinds[name]) :] if name in kinds else order[-2:]
-        later = [kind for kind in later if (name, kind) != ("absorbance", "raman")]
-        if done := [step for step in data.steps if step.kind in later]:
+        barred = {"center", "scale", *(CORRECTIONS if name == "blank" else [kinds.get(name)])}
+        if done := [step for step in data.steps if step.kind in barred]:
             raise ValueError(f"{name} cannot follow the step '{done[0]}'; start from the raw data")
+
+
+def _with_roles_kept(raw: Dataset, cuts: Sequence[Step]) -> Dataset:
+    """Name emission and excitation before a cut takes away the evidence for which is which."""
+    axes = unnamed_wavelengths(raw)
+    if not axes or not (axes.settled or any(step.mode in axes.modes for step in cuts)):
+        return raw
+    if not axes.settled:
+        warn_caller(doubt(raw, axes, IN_READ))
+    return with_roles(raw, axes)
+
+
+def _warn_if_swapped(raw: Dataset, cut: Dataset) -> None:
+    before, after = wavelengths_of(raw), wavelengths_of(cut)
+    if before and after and before.modes == after.modes[::-1]:
+        warn_caller(
+            f"if {describe_mode(before.modes[0], raw.mode_names)} is emission, call it so: what is "
+            "left after the cuts would make it pass for excitation"
+        )
 
 
 def prepare(
@@ -140,9 +114,11 @@ def prepare(
     drop: Any = None,
     mask: Any = None,
     blank: Any = None,
+    groups: Any = None,
     absorbance: Any = None,
     path_length: float = 1.0,
-    raman: bool | float = False,
+    raman: Any = False,
+    dilution: Any = None,
     scatter: Any = None,
     center: int | str | None = None,
     scale: int | str | None = None,
@@ -163,15 +139,21 @@ def prepare(
         for an open end, or a list of labels and such tuples. Without labels, give indices.
     mask : array, optional
         True where an entry is observed. New slices get it too, if it is the same for every slice.
-    blank : array, or labels, optional
+    blank : array, labels or dict, optional
         A scan to subtract, or several, which are averaged. Or the labels of the samples that are
-        blanks, which then leave the data.
+        blanks, which then leave the data. Or a dict of either, with a key for each group.
+    groups : sequence, dict or Series, optional
+        Each sample's key in ``blank`` and ``raman``, such as its day, by position or by label.
+        Without it, their keys are the samples' labels.
     absorbance : table, optional
         Each sample's absorbance by wavelength, to correct the inner-filter effect of a 1 cm cell.
     path_length : float
         That of the cell in which the absorbance was measured, in cm.
-    raman : bool or float
-        Divide by the area of the blank's Raman peak, or by this area.
+    raman : bool, float, sequence or dict
+        Divide by the area of the Raman peak in each sample's blank. Or by this area, which may be
+        one for each sample, or in a dict for each group.
+    dilution : float, sequence, dict or Series, optional
+        Multiply each sample by its factor: 2 for one that was diluted to twice its volume.
     scatter : "auto", float or dict, optional
         Mark Rayleigh and Raman scatter as missing. ``"auto"`` finds each ridge's width from the
         data. A number is the half-width of all four in nm. A dict gives a half-width or
@@ -204,7 +186,9 @@ def prepare(
     scatter = None if scatter is False else scatter
     area = None if raman is None or raman is False else raman
     asked = {"blank": blank, "absorbance": absorbance, "raman": area, "scatter": scatter}
-    _check_corrections(raw, asked)
+    _check_corrections(raw, asked | {"dilution": dilution})
+    if groups is not None and not (isinstance(blank, Mapping) or isinstance(raman, Mapping)):
+        raise ValueError("groups gives each sample's key in blank or raman, but neither is a dict")
     bands = None if scatter is None else given_bands(scatter)
     path_length = corrections.positive_number(path_length, "path_length", "a length in cm")
     pairs = [(centring, center, "center"), (scaling, scale, "scale")]
@@ -213,39 +197,34 @@ def prepare(
         statistics.reverse()
 
     cuts = list(selections(raw, keep, drop))
-    names = [blank] if np.isscalar(blank) else blank
-    if isinstance(names, list) and names and all(np.ndim(name) == 0 for name in names):
-        if raw.layout == "sparse":
-            raise ValueError("a blank cannot be taken from a sparse tensor; pass it as an array")
-        blank, aside = _own_blanks(raw, names)
-        earlier = next((step.arrays[0] for step in cuts if step.mode == aside.mode), slice(None))
-        cuts.append(replace(aside, arrays=(aside.arrays[0][earlier],)))
-    elif blank is not None:
-        blank = _labelled_blank(blank, raw)
-    if area is True:
-        if blank is None:
-            raise ValueError("raman needs a blank to measure the Raman peak in, or the peak's area")
-        area = corrections.raman_area(blank)
+    raw = result = _with_roles_kept(raw, cuts)
+    scans, aside = ([], []) if blank is None else blanks_of(blank, raw, cuts)
+    cuts += aside
 
     for step in cuts:
         result = _after(result, step)
     if 0 in result.shape:
         raise ValueError("only blanks are kept, so no sample would be left")
+    samples = Samples.of(raw, cuts)
     if mask is not None:
         result = _after(result, _mask_step(mask, result, cuts))
     if isinstance(result.tensor, np.ndarray):
         advice = "mark a missing entry with NaN or a mask in place of inf"
         dense.refuse_entries(first_true(np.isinf(result.tensor)), "the tensor", "infinite", advice)
-    if blank is not None:
-        result = _after(result, _blank_step(blank, result, cuts))
+    if any(step.mode != samples.mode for step in cuts):
+        _warn_if_swapped(raw, result)
+    places = samples.by_group(blank, groups, "blank") if isinstance(blank, Mapping) else None
+    if scans:
+        result = _after(result, blank_step(scans, places, result, cuts, samples))
     if absorbance is not None:
         axes = required_wavelengths(result, "absorbance")
         result = _after(
             result, corrections.inner_filter_step(absorbance, path_length, result, axes)
         )
     if area is not None:
-        area = corrections.positive_number(area, "raman", "True, or the area of the Raman peak")
-        result = _after(result, corrections.raman_step(area, len(raw.shape)))
+        result = _after(result, corrections.raman_step(area, groups, scans, places, samples))
+    if dilution is not None:
+        result = _after(result, corrections.dilution_step(dilution, samples))
     if scatter is not None:
         result = _after(result, _scatter(bands, raw, cuts))
     for measure, mode in statistics:

@@ -1,6 +1,6 @@
 """Keeping and dropping indices, by label or by range."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,24 @@ from aoadmm.backend.arrays import to_numpy
 from aoadmm.inputs import matching
 from aoadmm.inputs.dataset import Dataset
 from aoadmm.inputs.fluorescence.wavelengths import wavelengths_of
-from aoadmm.inputs.labels import describe_mode, labels_of, mode_number
-from aoadmm.inputs.steps import Step
-
-_ROLES = ("emission", "excitation")
+from aoadmm.inputs.labels import (
+    ROLES,
+    Labelled,
+    conformed,
+    describe_mode,
+    is_xarray,
+    labels_of,
+    mode_number,
+    unwrap,
+)
+from aoadmm.inputs.steps import Step, cut_like
 
 
 def mode_of(data: Dataset, mode: Any, where: str) -> int:
     """Return a mode's number. The wavelengths answer to their roles, whatever their names."""
     known = mode in (data.mode_names or ())
-    if not known and mode in (*_ROLES, "sample") and (axes := wavelengths_of(data)):
-        roles = dict(zip((*_ROLES, "sample"), (*axes.modes, *axes.others), strict=False))
+    if not known and mode in (*ROLES, "sample") and (axes := wavelengths_of(data)):
+        roles = dict(zip((*ROLES, "sample"), (*axes.modes, *axes.others), strict=False))
         mode = roles.get(mode, mode)
     return mode_number(mode, len(data.shape), data.mode_names, where)
 
@@ -117,3 +124,9 @@ def selections(data: Dataset, keep: Any, drop: Any) -> Iterator[Step]:
         yield Step(
             "select", f"{' and '.join(words[mode])} of {where}, leaving {left}", (flags,), mode
         )
+
+
+def beside(extra: Any, data: Labelled, cuts: Sequence[Step], name: str) -> Any:
+    """Return an array that goes with the data before its ``cuts``, for the data after them."""
+    array = conformed(unwrap(extra), data, name, strict=is_xarray(extra)).tensor
+    return cut_like(array if hasattr(array, "shape") else np.asarray(array), cuts)

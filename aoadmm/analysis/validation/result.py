@@ -154,12 +154,21 @@ class Validation:
         """What the checks mean, in plain words."""
         return self._verdict(self.outlier_labels)
 
+    @property
+    def _slices(self) -> str:
+        """Return, for example, ``20 samples``."""
+        name, count = mode_name(self.model, self.mode), len(self.leverage)
+        if name.isalpha() and not name.endswith(("s", "x", "ch", "ay")):
+            return counted(count, name)
+        return f"{count:,} slices of {name}"
+
     def _verdict(self, names: list[Any]) -> str:
         failing, least = np.flatnonzero(self.split_half < PASS_MARK), self.split_half.min()
         figures = (
             f"least congruence {np.floor(1000 * least) / 1000:.3f} in "
             f"{counted(len(self.halves), 'split')}; {PASS_MARK} passes"
         )
+        halves = f"halves of the {self._slices}"
         if only_fixed_modes(self.model, self.mode):
             text = (
                 "Split-half analysis cannot check this model: the halves share only factors that "
@@ -167,21 +176,21 @@ class Validation:
             )
         elif self.passed:
             text = (
-                "The model passes split-half analysis: independent halves of the data give the "
+                f"The model passes split-half analysis: independent {halves} give the "
                 f"same components ({figures})."
             )
         elif not (len(failing) or len(self._copies)):
-            text = f"Independent halves of the data agree ({figures}), but that proves little."
+            text = f"Independent {halves} agree ({figures}), but that proves little."
         elif not len(failing):
             text = (
-                "The model fails split-half analysis: the halves do not tell "
+                f"The model fails split-half analysis: the {halves} do not tell "
                 f"component{'s' * (len(self._copies) > 1)} {listing(self._copies)} from another "
                 f"({figures}). Try a lower rank."
             )
         else:
             advice = "Try it without the outliers, or" if names else "Try"
             text = (
-                "The model fails split-half analysis: independent halves of the data disagree on "
+                f"The model fails split-half analysis: independent {halves} disagree on "
                 f"component{'s' * (len(failing) > 1)} {listing(failing)} ({figures}). {advice} a "
                 "lower rank or more constraints."
             )
@@ -190,9 +199,8 @@ class Validation:
         if (held := held_modes(self.model)) and not only_fixed_modes(self.model, self.mode):
             fixed = " and ".join(mode_name(self.model, mode) for mode in held)
             text += f" Nothing is checked of {fixed}, whose values were fixed."
-        if (count := len(self.leverage)) < FEW_SLICES:
-            where = mode_name(self.model, self.mode)
-            text += f" With only {count} slices of {where}, this is weak evidence."
+        if len(self.leverage) < FEW_SLICES:
+            text += f" With only {self._slices}, this is weak evidence."
         found = listing((f"{n} ({why})" for n, why in zip(names, self.reasons, strict=True)), 10)
         return f"{text} Outliers: {found}." if found else f"{text} There are no outliers."
 

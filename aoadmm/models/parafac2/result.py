@@ -85,7 +85,7 @@ class Parafac2Factorization(Weighted):
         return {"": Factorization(factors, self.report, constraints=((), ()), loss=self.loss)}
 
     def _loadings(self) -> list[Loadings]:
-        shares, count = self.explained_variance, self.shape[0]
+        shares, count = self._shares(), self.shape[0]
         first, last = (mode_loadings(self, mode, shares) for mode in (0, 2))
         names = range(count) if first.labels is None else first.labels
         rows = (self.labels and self.labels[1]) or [None] * count

@@ -179,13 +179,28 @@ class TuckerFactorization(Result, TuckerTensor):
         explained = max(0.0, 1 - self.report.errors[-1] ** 2)
         return core * np.sqrt(explained / squares if squares > 0 else 0.0), units
 
+    def _entry_shares(self) -> np.ndarray:
+        if not self._is_of_counts:
+            return np.abs(self._in_shares()[0]) ** 2
+        sums = functools.reduce(np.multiply.outer, [f.sum(0) for f in self._stacked()])
+        return (totals := on_host(self.core) * sums) / (totals.sum() or 1)
+
     def _loadings(self) -> list[Loadings]:
-        core, units = self._in_shares()
-        shares = (_core_gram(core, units, mode).diagonal().real for mode in range(core.ndim))
+        modes = range(len(self.rank))
+        if self._is_of_counts:
+            entries = self._entry_shares()
+            shares = [entries.sum(tuple(m for m in modes if m != mode)) for mode in modes]
+        else:
+            core, units = self._in_shares()
+            shares = [_core_gram(core, units, mode).diagonal().real for mode in modes]
         return [mode_loadings(self, mode, own) for mode, own in enumerate(shares)]
 
+    def _reorder(self, orders: Sequence[np.ndarray]) -> None:
+        self.core = asarray(on_host(self.core)[np.ix_(*orders)], self.core)
+        super()._reorder(orders)
+
     def _links(self) -> Links:
-        shares, values = np.abs(self._in_shares()[0]) ** 2, to_numpy(self.core).ravel()
+        shares, values = self._entry_shares(), to_numpy(self.core).ravel()
         order = np.lexsort((-np.abs(values), -shares.ravel()))
         places = np.column_stack(np.unravel_index(order, shares.shape))
         return Links(places, values[order], shares.ravel()[order])

@@ -16,7 +16,7 @@ from aoadmm.inputs import chunked, sparse
 from aoadmm.inputs.arithmetic import as_dask
 from aoadmm.inputs.data import backend_of
 from aoadmm.inputs.dense import as_array, check_shape
-from aoadmm.inputs.labels import Labelled, shape_of, unwrap
+from aoadmm.inputs.labels import PLACES, Labelled, by_place, shape_of, unwrap
 from aoadmm.inputs.observed import naming
 from aoadmm.inputs.sparse import ROW_BYTES
 from aoadmm.losses._base import as_loss
@@ -90,6 +90,7 @@ def _axis_names(given: Any, own: tuple[str, ...] | None, shape: tuple[int, ...])
     if len(names) != len(shape):
         raise ValueError(f"modes is {tuple(names)}, but the data has shape {shape}")
     kept = []
+    own = by_place(own) if own and set(PLACES) & set(names) else own
     for name in own or [""] * len(shape):
         kept.append(names.pop(names.index(name)) if name in names else "")
     return tuple(str(name or names.pop(0)) for name in kept)

@@ -147,9 +147,17 @@ class CoupledFactorization(Result):
         shares = {block: np.zeros(self.rank) for block in self.blocks}
         for block, member in self._members.items():
             used = list(member.components or range(self.rank))
-            shares[block][used] = self[block].explained_variance
+            shares[block][used] = self[block]._shares()
         labels = self.labels
         return [Loadings(n, to_numpy(f), labels[n], shares) for n, f in self.factors.items()]
+
+    def _reorder(self, orders: Sequence[np.ndarray]) -> None:
+        if all(member.components is None for member in self._members.values()):
+            self._finish()
+            factors = self.factors.items()
+            self.factors = {
+                mode: asarray(on_host(f)[:, orders[0]].copy(), f) for mode, f in factors
+            }
 
     @property
     def weights(self) -> dict[str, np.ndarray]:
