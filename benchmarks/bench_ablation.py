@@ -24,6 +24,7 @@ from aoadmm.models.cp.coupled.space import CoupledSpace
 from aoadmm.models.parafac2.space import Parafac2Space
 from aoadmm.models.tucker.space import TuckerSpace
 from aoadmm.search.race import Search
+from aoadmm.solver import loop
 from benchmarks import bench_answers, bench_coupled
 from benchmarks.bench_answers import Trial
 from benchmarks.harness import Options, Row
@@ -146,28 +147,38 @@ def sample(options: Options) -> list[Runner]:
     return [found[place] for place in order[: 3 if options.quick else None]]
 
 
-def _row(case: str, pairs: Sequence[tuple[Trial, Trial]]) -> Row:
+def _counted(trial: Runner) -> tuple[Trial, int]:
+    """Also return the sweeps of all stages and batches, which other work cannot disturb."""
+    calls, own = itertools.count(), loop.step
+    with mock.patch.object(loop, "step", lambda *args: (next(calls), own(*args))[1]):
+        return trial(), next(calls)
+
+
+def _row(case: str, pairs: Sequence[tuple[tuple[Trial, int], tuple[Trial, int]]]) -> Row:
     """Each pair is a trial with the change, and without it."""
-    misses = [sum(bool(trial.fault) for trial in side) for side in zip(*pairs, strict=True)]
-    times = np.array([[trial.seconds for trial in pair] for pair in pairs])
-    moved = np.array([(a.excess or 0) - (b.excess or 0) for a, b in pairs])
+    misses = [sum(bool(trial.fault) for trial, _ in side) for side in zip(*pairs, strict=True)]
+    costs = np.array([[(trial.seconds, sweeps) for trial, sweeps in pair] for pair in pairs]).sum(0)
+    moved = np.array([(a.excess or 0) - (b.excess or 0) for (a, _), (b, _) in pairs])
+    time, sweeps = costs[0] / costs[1]
     note = (
-        f"{len(pairs)} problems; {times[:, 0].sum() / times[:, 1].sum():.2f} times the time; "
-        f"{(moved > 1e-3).sum()} end over 0.1% higher, and {(moved < -1e-3).sum()} lower"
+        f"{len(pairs)} problems, {np.count_nonzero(moved)} changed; {time:.2f} times the time, "
+        f"{sweeps:.2f} times the sweeps; {(moved > 1e-3).sum()} end over 0.1% higher, "
+        f"and {(moved < -1e-3).sum()} lower"
     )
     return Row(case, misses[0], "unchanged", misses[1], "missed", note)
 
 
 def run(options: Options) -> Iterator[Row]:
-    trials, readers, unchanged = sample(options), defaultdict(list), {}
+    trials, readers, unchanged = sample(options), defaultdict(list), functools.cache(_counted)
     for trial in trials:
         with _noting_reads(read := set()):
-            unchanged[trial] = trial()
+            trial()
         for used in read:
             readers[used].append(trial)
 
     def compared(case: str, some: Sequence[Runner], *change: Any) -> Row:
-        return _row(case, [(_changed(*change)(trial)(), unchanged[trial]) for trial in some])
+        changed = _changed(*change)(_counted)
+        return _row(case, [(changed(trial), unchanged(trial)) for trial in some])
 
     for name, (owner, attribute, value) in MECHANISMS.items():
         if options.wants(case := f"without {name}") and readers[name]:

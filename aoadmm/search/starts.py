@@ -155,7 +155,7 @@ class Starts:
     ) -> tuple[Attempt, tuple[int, int]]:
         """Let the real problem choose among the search's best and starts that are unlike them."""
         space, more = self.space, [] if outsiders is None else [outsiders]
-        finalists = finalists[: FINALISTS - sum(len(blocks[0]) for blocks in more)]
+        finalists = finalists[: max(1, FINALISTS - sum(len(blocks[0]) for blocks in more))]
         lifts = space.lift(self.loop, joined([each.blocks for each in finalists]))
         real = Search.of(space, space.real)
         best = real.race(joined([blocks_of(lifts), *more]))

@@ -144,7 +144,8 @@ def test_a_signature_has_all_channels_in_order_and_its_share_of_the_counts(run):
     shares = re.findall(r"Component \d <small>· ([\d.]+)% of the counts", page)
     assert_allclose([*map(float, shares)], [70, 30], atol=1)
     assert re.findall(r"<title>(.\[.>.\].):", page.replace("&gt;", ">")) == 2 * CHANNELS
-    assert f"{CHANNELS[40][4:]}: 100%" in page and re.search("<title>c: (4000|3999)", page)
+    assert f"{CHANNELS[40][4:]}: 100%" in page
+    assert_allclose(sum(map(float, re.findall("<title>c: (.*?)<", page))), 4000, 1e-3)
 
 
 @pytest.mark.parametrize("form", ["{0}[{1}>{2}]{3}", "{1}>{2} / {0}{1}{3}", "{0}{1}{3}>{0}{2}{3}"])

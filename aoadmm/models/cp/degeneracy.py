@@ -9,7 +9,7 @@ import numpy as np
 
 from aoadmm.backend import using
 from aoadmm.backend.arrays import asarray, is_complex
-from aoadmm.models.cp import algebra
+from aoadmm.models.cp import gauss_newton
 from aoadmm.models.cp.moves import gaps_filled
 from aoadmm.models.cp.result import Factorization
 from aoadmm.results.components import cosines, on_host, overlaps, unit_columns
@@ -32,7 +32,7 @@ def degeneracy_ahead(problem: Problem, model: Factorization) -> list[str]:
         return []
     assert isinstance(tensor, Dense)
     sizes, units = unit_columns(model._blocks())
-    steps = algebra.affordable_steps([min(rank, length) for length in tensor.shape], rank)
+    steps = gauss_newton.affordable_steps([min(rank, length) for length in tensor.shape], rank)
     if cosines(units, units).min() > OPPOSED or not steps:
         return []
     weights = sizes.prod(0) / np.prod(problem.sizes or 1.0)
@@ -46,7 +46,7 @@ def degeneracy_ahead(problem: Problem, model: Factorization) -> list[str]:
     with using("numpy"):
         values = np.ascontiguousarray(values / size)
         outside = model.report.errors[-1] ** 2
-        ahead = algebra.refined(values, start, outside, steps, TOL)[1]
+        ahead = gauss_newton.refined(values, start, outside, steps, TOL)[1]
     if not (found := cancelling(overlaps(np.ones(rank), ahead))):
         return []
     return [f"the model is on its way to degeneracy: if the fit goes on, {found}. {CURES}"]

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from aoadmm._support.caller import warn_caller
 from aoadmm._support.words import listing
-from aoadmm.backend import Array, name_of
-from aoadmm.backend.arrays import abs2, asarray, eps, full, to_numpy
+from aoadmm.backend import Array, name_of, using
+from aoadmm.backend.arrays import abs2, asarray, eps, full, is_complex, to_numpy
 from aoadmm.backend.linalg import contiguous
-from aoadmm.backend.stacks import compiles_each_shape
+from aoadmm.backend.stacks import compiles_each_shape, taken
 from aoadmm.fitting.entry import run, split_options
 from aoadmm.fitting.gradients import taken_off
 from aoadmm.fitting.options import Options, fitting_on
@@ -23,6 +23,7 @@ from aoadmm.fitting.volume import is_open
 from aoadmm.inputs import dense
 from aoadmm.inputs.labels import Labelled, aligned, shape_of, unwrap
 from aoadmm.losses._base import as_loss, defines
+from aoadmm.models.cp import algebra
 from aoadmm.models.cp.batch import Batch, Ended
 from aoadmm.models.cp.family import CPFamily
 from aoadmm.models.cp.result import Factorization
@@ -30,6 +31,7 @@ from aoadmm.prox._user import as_constraint
 from aoadmm.results.diagnosis import undiagnosed
 from aoadmm.results.report import Report
 from aoadmm.search import tuning as search_tuning
+from aoadmm.search.conform import conformed
 from aoadmm.search.draws import random_factor
 from aoadmm.search.starts import usual_rule
 from aoadmm.solver import tuning
@@ -44,13 +46,15 @@ COPIES = 8  # of its tensor, that a start's sweep holds
 
 @dataclass
 class _Search:
-    """Each tensor gets a few starts, and more for as long as no two reach its best objective."""
+    """Each tensor gets a start by algebra. Unless that leaves only noise, it gets a few drawn
+    ones, and more for as long as no two reach its best objective."""
 
     setup: Setup
     batch: Batch
     options: Options
     squares: np.ndarray
     counts: np.ndarray
+    solved: set[int] = field(default_factory=set)
 
     def _drawn(self, numbers: np.ndarray, count: int, key: int) -> tuple[Array, ...]:
         """Return starts of about their tensors' size. No tensor's depends on another's values."""
@@ -74,6 +78,26 @@ class _Search:
             )
         return tuple(asarray(stack, problem.like) for stack in stacks)
 
+    def _by_algebra(self, numbers: np.ndarray, found: dict[int, list[Ended]]) -> None:
+        """Sweep the algebraic starts of complete tensors, and note which need no others."""
+        problem, data, plan = self.setup.problem, self.batch.data, self.batch.plan
+        suits = self.batch.binary and problem.loss.is_least_squares and not is_complex(data.like)
+        free = plan.solver.compression and all(block is None for block in problem.given)
+        small = data.stored <= tuning.HOST_ENTRIES and self.options.limits.n_iter_max
+        if not (suits and free and small and len(numbers)):
+            return
+        values = to_numpy(taken(data.values, numbers.tolist())).astype(float)
+        with using("numpy"):
+            rng = np.random.default_rng([self.options.seed, 5])
+            solved = algebra.starts(values, self.squares[numbers], plan.rank, rng)
+        if solved is None:
+            return
+        blocks = conformed(plan, tuple(asarray(x, problem.like) for x in solved[0]))
+        for place, end in self.batch.swept(numbers, blocks):
+            found[numbers[place]].append(end)
+            if end.verdict.status is Status.CONVERGED and end.objective[-1] <= solved[1][place]:
+                self.solved.add(numbers[place])
+
     def ends(self, numbers: np.ndarray) -> dict[int, list[Ended]]:
         """Return where each tensor's starts ended, the best first."""
         found: dict[int, list[Ended]] = {number: [] for number in numbers.tolist()}
@@ -81,6 +105,11 @@ class _Search:
         count, tried = max(self.options.n_init, search_tuning.PILOT * searches), 0
         size: float = COPIES * self.batch.data.stored * item_bytes(problem.like)
         size += self.setup.family.start_bytes(problem.tensor, self.setup.rank, True)
+        if searches and self.options.n_init == 1:
+            whole = numbers[self.counts[numbers] == self.batch.data.stored]
+            for some in np.array_split(whole, 1 + int(len(whole) * size // tuning.BATCH_BYTES)):
+                self._by_algebra(some, found)
+            numbers = np.array([n for n in numbers if n not in self.solved], int)
         while len(numbers) and count > 0:
             step = max(1, int(tuning.BATCH_BYTES // (size * count)))
             for first in range(0, len(numbers), step):
@@ -189,7 +218,8 @@ def factorize_many(tensors: Any, rank: int, **options: Any) -> list[Factorizatio
     **options
         Those of `factorize`, but for ``callback``, ``checkpoint``, ``verbose``, ``unlisted`` and
         ``differentiable``. ``mask`` and ``entry_weights`` broadcast against all the tensors. Under
-        ``init="auto"`` each tensor gets three random starts, and up to 16 until two agree.
+        ``init="auto"`` a tensor gets a start by algebra and, unless that leaves only noise, three
+        to 16 random ones, until two agree.
 
     Returns
     -------
