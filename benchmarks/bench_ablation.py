@@ -33,6 +33,8 @@ FOLDERS = ("search", "models.cp", "models.tucker", "models.parafac2", "solver")
 # The parts of the sample, and how many seeds each has for one of the run's.
 SAMPLE = {"hard": 1, "collinear": 2, "random": 15, "real": 1, "terms": 1}
 MOST_FOR_A_MECHANISM, MOST_FOR_A_CONSTANT = 60, 16
+# A constant is tried on problems that are this quick or, if none reads it, on a few others.
+QUICK_SECONDS, FEWEST = 0.4, 3
 
 Runner = Callable[[], Trial]
 
@@ -54,6 +56,7 @@ MECHANISMS: dict[str, tuple[Any, str, Any]] = {
     "shrinking in gaps": (cp.CPSpace, "shrunk", _no_more),
     "revival": (cp.CPSpace, "_revive", lambda _, loop, state, runs: (state, np.zeros(1, bool))),
     "replacing components": (cp, "replace_components", _no_more),
+    "redrawing components": (cp, "redraw", _no_more),
     "reassigning columns": (cp, "reassign", _no_more),
     "subspace acceleration": (cp, "acceleration_for", _nothing),
     "the multiplicative opening": (cp.CPSpace, "opening", None),
@@ -170,9 +173,10 @@ def _row(case: str, pairs: Sequence[tuple[tuple[Trial, int], tuple[Trial, int]]]
 
 def run(options: Options) -> Iterator[Row]:
     trials, readers, unchanged = sample(options), defaultdict(list), functools.cache(_counted)
+    slow: dict[Runner, bool] = {}
     for trial in trials:
         with _noting_reads(read := set()):
-            trial()
+            slow[trial] = trial().seconds > QUICK_SECONDS
         for used in read:
             readers[used].append(trial)
 
@@ -186,7 +190,8 @@ def run(options: Options) -> Iterator[Row]:
     for (key, (module, name)), factor in itertools.product(constants().items(), (0.5, 2)):
         if options.wants(case := f"{key} × {factor}"):
             holders = _holders(module, name)
-            some = (trials if len(holders) > 1 else readers[module, name])[:MOST_FOR_A_CONSTANT]
+            some = trials if len(holders) > 1 else readers[module, name]
+            some = [x for x in some if not slow[x]][:MOST_FOR_A_CONSTANT] or some[:FEWEST]
             if some:
                 yield compared(case, some, holders, name, scaled(getattr(module, name), factor))
             elif factor == 2:

@@ -54,6 +54,8 @@ class Search:
     """The starts that were swept to their end."""
     tried: set[str] = field(default_factory=set)
     """The moves that are made only once, and have been."""
+    earlier: tuple[int, int] = (0, 0)
+    """The `votes` of a search that led to this one."""
 
     @classmethod
     def of(cls, space: Space, on: Surrogate | None = None, key: int = 0) -> "Search":
@@ -80,6 +82,11 @@ class Search:
         if self.is_exact(best) or self.space.is_beyond_doubt(self, best.objective):
             return 0, 0
         return self.agreeing(best.objective), len(self.objectives)
+
+    def is_disputed(self, best: Attempt) -> bool:
+        """Say whether more starts than a pilot's were tried, and most have ended elsewhere."""
+        agreed, tried = max(self.votes(best), self.earlier, key=lambda votes: votes[1])
+        return 2 * agreed <= tried > tuning.PILOT
 
     def runners_up(self, best: Attempt) -> list[Attempt]:
         """Return the next best of the starts that were swept to their end."""

@@ -175,7 +175,7 @@ class Starts:
 
     def _challenger(self, on: Surrogate, run: Run) -> Attempt | None:
         space = self.space
-        search = Search.of(space, on, run.sweeps)
+        search = replace(Search.of(space, on, run.sweeps), earlier=run.votes)
         if space.field == 1 or not self.delay:
             return search.improve(Attempt(moved(run.state, space.like), run.objective[-1]))
         if space.same_blocks:  # the fit is only a sweep beyond a start that is in the race

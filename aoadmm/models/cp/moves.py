@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from aoadmm.backend.arrays import asarray
-from aoadmm.backend.stacks import start_of
+from aoadmm.backend.stacks import joined, start_of
 from aoadmm.models.cp import columns, tuning
 from aoadmm.models.cp.model import CP
 from aoadmm.models.cp.residual import best_terms, removal_costs
@@ -144,3 +144,21 @@ def reassign(space: Any, search: Search, best: Attempt) -> Iterator[Blocks]:
     shifts = range(1, min(plan.rank, space.field + 1))
     stacks = (np.stack([np.roll(factor, shift, 1) for shift in shifts]) for factor in start)
     yield space.conform([asarray(stack, space.problem.like) for stack in stacks])
+
+
+def redraw(space: Any, search: Search, best: Attempt) -> Iterator[Blocks]:
+    """Race copies of the best start, each with some other components drawn anew.
+
+    Where starts disagree, they share most components, and differ in a few. This is iterated local
+    search, as in Lourenço, Martin and Stützle (2003).
+    """
+    on, rank = search.on, search.on.plan.rank
+    shared = space.shares_grams and on.form is space.cheapest.form
+    count = min(space.affordable(on, shared), search_tuning.FIELD // 2)
+    left = [name for name in ("redraw", "redraw again") if name not in search.tried]
+    if left and min(count, rank) >= search_tuning.PILOT and search.is_disputed(best):
+        search.tried.add(left[0])
+        places = (
+            search.rng.permutation(rank)[: round(tuning.REDRAWN * rank)] for _ in range(count)
+        )
+        yield joined([filled(space, on, best.blocks, x.tolist(), [], search.rng) for x in places])

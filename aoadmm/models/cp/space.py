@@ -20,6 +20,7 @@ from aoadmm.models.cp.moves import (
     filled,
     gaps_filled,
     reassign,
+    redraw,
     replace_components,
     residual_terms,
     settled,
@@ -415,6 +416,7 @@ class CPSpace(Space):
     def moves(self, search: Search, best: Attempt) -> Iterator[Blocks]:
         yield from reassign(self, search, best)
         yield from replace_components(self, search, best)
+        yield from redraw(self, search, best)
 
     def grown(self, blocks: Blocks) -> Blocks:
         on, rng = self.cheapest, np.random.default_rng([self.seed, 4])

@@ -18,6 +18,7 @@ SHRINKS = (1.0, 0.3, 0.1, 0.03, 0.01)  # the pulls towards 0 where most entries 
 SHRINK_SWEEPS = 5  # for this many sweeps each
 
 # Replacing components.
+REDRAWN = 0.25  # the share that is drawn anew where starts disagree; with more it is a new start
 DEAD = 1e-7  # a component is dead below this share of the largest one's size
 # Grow anew if the residual's best term holds this share of the objective,
 STRUCTURED = (0.1, 0.35)  # or the second, where most starts agree
