@@ -25,6 +25,7 @@ nav:
       - coupled.md
       - tucker.md
       - fluorescence.md
+      - images.md
       - parafac2.md
       - sparse.md
       - large-data.md

@@ -19,6 +19,7 @@ from unittest import mock
 
 import numpy as np
 
+from aoadmm.models.cp import moves
 from aoadmm.models.cp import space as cp
 from aoadmm.models.cp.coupled.space import CoupledSpace
 from aoadmm.models.parafac2.space import Parafac2Space
@@ -56,6 +57,7 @@ MECHANISMS: dict[str, tuple[Any, str, Any]] = {
     "shrinking in gaps": (cp.CPSpace, "shrunk", _no_more),
     "revival": (cp.CPSpace, "_revive", lambda _, loop, state, runs: (state, np.zeros(1, bool))),
     "replacing components": (cp, "replace_components", _no_more),
+    "growing anew": (moves, "_regrown", lambda _, search, blocks, empty: blocks),
     "redrawing components": (cp, "redraw", _no_more),
     "reassigning columns": (cp, "reassign", _no_more),
     "subspace acceleration": (cp, "acceleration_for", _nothing),

@@ -1,5 +1,6 @@
 """Refusing, before allocating, what the machine cannot hold."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -28,6 +29,8 @@ def memory_limit() -> int:
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         limit = _asked_of_psutil()
+    with contextlib.suppress(OSError, ValueError, IndexError):  # some containers change only this
+        limit = min(limit, 1024 * int(Path("/proc/meminfo").read_text().split()[1]))
     for path in _CGROUP_LIMITS:
         try:
             limit = min(limit, int(Path(path).read_text()))

@@ -18,7 +18,8 @@ def sharding_of(x: Array) -> Any:
     if isinstance(x, jax.core.Tracer):  # only a division along explicit axes shows in its type
         sharding = jax.typeof(x).sharding
         return sharding if any(sharding.spec) else None
-    if x.sharding.is_fully_replicated:
+    # A mesh of one device divides nothing, but its axes still show in the array's type.
+    if x.sharding.is_fully_replicated and not any(jax.typeof(x).sharding.spec):
         return None
     if not isinstance(x.sharding, jax.sharding.NamedSharding):
         raise TypeError(

@@ -110,7 +110,7 @@ class Search:
             state = space.descend(on._replace(most=sweeps), start, onward=bool(ended))
             order = self.ranked(objectives := objectives_of(state))
             least, count = objectives[order[0]], (count + 1) // 2
-            if objectives[order[count - 1]] <= least + self.gap(least, tuning.DEAD_HEAT):
+            if objectives[order[count - 1]] <= least + self.gap(least, tuning.MOVE_GAIN):
                 count = 1
             ended += objectives[order[count:]].tolist()
             start, sweeps = taken(state, order[:count]), 2 * sweeps

@@ -22,10 +22,9 @@ PILOT = 3  # starts that come first where the model may hold, and end the search
 FINALISTS = 4  # so many are all swept to their end
 HEAT = 15  # sweeps before the worse half first drops out; fewer say little of where a start ends
 RACE_TOL = 2e-5  # the gain a sweep at which a start has settled; with more, slow ones lose unfairly
-DEAD_HEAT = 1e-3  # the race is over once the better half is within this share of the best
 ROUNDS = 3  # the most races, where they go on until two starts agree
 DELAY = 64  # where even two starts cost too much, the fit's own sweep at which the search begins
 
 # Moves.
 MOVES = 6  # the most in one search, and one more for every four components
-MOVE_GAIN = 2e-3  # the share of the objective that makes a move worth trying, and trying again
+MOVE_GAIN = 2e-3  # the share of the objective that makes a move, or a further heat, worth it

@@ -72,3 +72,15 @@ def test_labels_are_kept_and_odd_calls_are_refused():
         aoadmm.factorize_many(X, 2, callback=print)
     with pytest.raises(ValueError, match="order 2 or more"):
         aoadmm.factorize_many(X[0, 0], 2)
+
+
+def test_tensors_that_the_model_fits_need_only_the_algebraic_start():
+    rng = np.random.default_rng(0)
+    clean = np.einsum("nir,njr,nkr->nijk", *(rng.normal(size=(30, n, 3)) for n in (10, 9, 8)))
+    data = clean + 0.05 * rng.normal(size=clean.shape)
+    data[0], data[1] = rng.normal(size=(10, 9, 8)), 1.0
+    noise, flat, *rest = aoadmm.factorize_many(data, 3, random_state=0)
+    assert noise.report.n_starts > 3 and flat.report.errors[-1] < 1e-6
+    assert np.median([model.report.n_starts for model in rest]) == 1
+    for model, values, truth in zip(rest, data[2:], clean[2:], strict=True):
+        assert np.linalg.norm(model.to_tensor() - values) < np.linalg.norm(truth - values)

@@ -57,8 +57,12 @@ def test_absurd_sizes_are_refused_before_anything_is_allocated():
 
 
 def test_the_memory_is_known_without_sysconf():
-    with mock.patch.object(os, "sysconf", side_effect=AttributeError, create=True):
-        assert memory.memory_limit.__wrapped__() < memory._ASSUMED_BYTES
+    psutil = mock.Mock(**{"virtual_memory.return_value.total": 2**20})
+    with (
+        mock.patch.object(os, "sysconf", side_effect=AttributeError, create=True),
+        mock.patch.dict("sys.modules", psutil=psutil),
+    ):
+        assert memory.memory_limit.__wrapped__() == 2**20
 
 
 @pytest.mark.parametrize("label", ["a;=1+1;", "a;@SUM(A1)", 'a;"=1', "a\n=1"])

@@ -5,6 +5,7 @@ and put the residual's best rank-1 terms in their place. It is made only on evid
 disagree, or a residual that holds more than the most redundant component.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from aoadmm.backend.arrays import asarray
 from aoadmm.backend.stacks import joined, start_of
 from aoadmm.models.cp import columns, tuning
 from aoadmm.models.cp.model import CP
-from aoadmm.models.cp.residual import best_terms, removal_costs
+from aoadmm.models.cp.residual import best_term, removal_costs
 from aoadmm.search import tuning as search_tuning
 from aoadmm.search.race import Attempt, Search
 from aoadmm.search.surrogates import Surrogate
@@ -34,19 +35,14 @@ def costs_by_part(space: Any, on: Surrogate, blocks: Blocks) -> np.ndarray:
 
 def residual_terms(
     space: Any, on: Surrogate, blocks: Blocks, rng: np.random.Generator
-) -> list[list[columns.Term]]:
-    """Return each part's terms. Two may see the same missing component, so the best goes first."""
-    by_part = []
+) -> list[columns.Term]:
+    """Return each part's best term. Two may see the same missing component, so the best leads."""
+    terms = []
     for n, (form, views) in enumerate(space.split(with_gaps_filled(on, blocks), blocks)):
         part = space.problem.parts[n]
-        gains, directions = best_terms(form, space.problem.plan_of(part, on.plan), views, rng)
-        by_part.append(
-            [
-                columns.Term(part.weight * gain, n, [each[:, k] for each in directions])
-                for k, gain in enumerate(gains)
-            ]
-        )
-    return sorted(by_part, key=lambda terms: -terms[0].gain)
+        gain, directions = best_term(form, space.problem.plan_of(part, on.plan), views, rng)
+        terms.append(columns.Term(part.weight * gain, n, directions))
+    return sorted(terms, key=lambda term: -term.gain)
 
 
 def gaps_filled(tensor: Dense, blocks: Blocks) -> Dense:
@@ -71,12 +67,12 @@ def filled(
     on: Surrogate,
     blocks: Blocks,
     places: Sequence[int],
-    by_part: Sequence[Sequence[columns.Term]],
+    terms: Sequence[columns.Term],
     rng: np.random.Generator,
 ) -> Blocks:
     """Put the best of the residual's terms in some places of one start."""
     problem, (start,), chosen = space.problem, columns.on_host(blocks), {}
-    offers = [term for terms in by_part for term in terms]
+    offers = list(terms)
     for place in places:
         usable = [k for k, term in enumerate(offers) if problem.uses[term.part, place]]
         chosen[place] = offers.pop(usable[0]) if usable else None
@@ -98,23 +94,22 @@ def settled(space: Any, on: Surrogate, blocks: Blocks) -> Blocks:
 
 
 def _regrown(space: Any, search: Search, blocks: Blocks, empty: list[int]) -> Blocks:
-    """Drop some components, and fill their places from the residual, a few at a time."""
+    """Drop some components, and fill their places from the residual, one at a time."""
     on = search.on
     blocks = _without(space, on, blocks, empty)
-    while empty and not space.limits.expired():
+    for place in itertools.takewhile(lambda _: not space.limits.expired(), empty):
         blocks = settled(space, on, blocks)
         terms = residual_terms(space, on, blocks, search.rng)
-        places, empty = empty[: len(terms[0])], empty[len(terms[0]) :]
-        blocks = filled(space, on, blocks, places, terms, search.rng)
+        blocks = filled(space, on, blocks, [place], terms, search.rng)
     return blocks
 
 
 def replace_components(space: Any, search: Search, best: Attempt) -> Iterator[Blocks]:
-    """Swap the least useful component. If that fails in spite of the evidence, grow all anew."""
+    """Swap the least useful component. If much of the residual is one term, grow all anew."""
     on, blocks, objective = search.on, best.blocks, best.objective
     costs = costs_by_part(space, on, blocks).sum(0)
     terms = residual_terms(space, on, blocks, search.rng)
-    gain, tried = terms[0][0].gain, len(search.objectives)
+    gain, tried = terms[0].gain, len(search.objectives)
     confirmed = 2 * search.agreeing(objective) > tried > 1
     # A divergence gains far more from a new component than its quadratic model promises.
     hopeful = on.form.loss.positive
@@ -124,11 +119,7 @@ def replace_components(space: Any, search: Search, best: Attempt) -> Iterator[Bl
         # Under least squares the others must take over its share first, or the new one would.
         rest = blocks if hopeful else settled(space, on, _without(space, on, blocks, [place]))
         yield filled(space, on, rest, [place], terms, search.rng)
-    structured = gain > tuning.STRUCTURED[confirmed] * abs(objective)
-    # The promise leaves out a penalty, which is explanation enough for a failed swap.
-    excused = space.field == 1 and any(mode.regularisers for mode in on.plan.modes)
-    stuck = swaps and gain > tuning.GROWTH_EVIDENCE * costs.min() and not excused
-    if (structured or stuck) and "regrow" not in search.tried:
+    if gain > tuning.STRUCTURED * abs(objective) and "regrow" not in search.tried:
         search.tried.add("regrow")
         yield _regrown(space, search, blocks, np.delete(range(len(costs)), costs.argmax()).tolist())
 

@@ -3,8 +3,6 @@
 Both come from the loss's quadratic model at the current fit, so they serve every loss and layout.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import tensorly as tl
 
@@ -19,15 +17,6 @@ from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.solver.stacked import projection
 from aoadmm.tensors.products import Memo, gram
-
-
-class Terms(NamedTuple):
-    """Rank-1 terms of the residual that are unlike each other, the best first."""
-
-    gains: np.ndarray
-    """By how much each would lower the loss."""
-    directions: list[np.ndarray]
-    """For each mode, a column for each."""
 
 
 def _in_cone(mode: Mode, probes: Array) -> Array:
@@ -55,9 +44,11 @@ def _iterated(form: Form, plan: Plan, blocks: Blocks, probes: Blocks) -> tuple[B
     return tuple(probes), gains
 
 
-def best_terms(form: Form, plan: Plan, blocks: Blocks, rng: np.random.Generator) -> Terms:
-    """Run power iterations on one start's residual, from several random directions at once."""
-    width, hosts = max(tuning.PROBES, plan.rank // 4), []
+def best_term(
+    form: Form, plan: Plan, blocks: Blocks, rng: np.random.Generator
+) -> tuple[float, list[np.ndarray]]:
+    """Return what the best rank-1 term of one start's residual would gain, and its columns."""
+    width, hosts = tuning.PROBES, []
     for block, mode in zip(blocks, plan.modes, strict=True):
         host = rng.standard_normal((1, block.shape[1], width))
         host = host + 1j * rng.standard_normal(host.shape) if is_complex(block) else host
@@ -66,13 +57,8 @@ def best_terms(form: Form, plan: Plan, blocks: Blocks, rng: np.random.Generator)
     for _ in range(tuning.PROBE_ROUNDS):
         probes, found = _iterated(form, plan, blocks, tuple(probes))
     gains, columns = np.nan_to_num(to_numpy(found)[0], posinf=0), [to_numpy(p)[0] for p in probes]
-    cosines = np.abs(np.prod([gram(c) for c in columns], axis=0))
-    kept: list[int] = []
-    for probe in np.argsort(-gains, kind="stable"):
-        alike = (cosines[probe, kept] > tuning.PROBES_ALIKE).any()
-        if not kept or (gains[probe] >= tuning.PROBE_SHARE * gains[kept[0]] and not alike):
-            kept.append(int(probe))
-    return Terms(gains[kept].astype(float), [np.nan_to_num(c[:, kept]) for c in columns])
+    best = gains.argmax()
+    return float(gains[best]), [np.nan_to_num(column[:, best]) for column in columns]
 
 
 @compiled

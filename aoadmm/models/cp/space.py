@@ -434,11 +434,7 @@ def _compressed(whole: Surrogate, rng: np.random.Generator, starts: int) -> Surr
         return None  # a dictionary's atoms reach far beyond the leading directions
     shape = tensor.shape
     spared = UPDATE_COST * len(plan.free) * (1 - 1 / starts)  # a batch pays that once
-    sizes, wider = (core_shape(shape, [n * plan.rank] * len(shape)) for n in (1, 2))
-    if len(shape) > 2 and core_cost(wider, shape, plan) < tuning.WIDER * core_cost(
-        sizes, shape, plan
-    ):
-        sizes = wider
+    sizes = core_shape(shape, [plan.rank] * len(shape))
     saving = (sweep_cost(tensor.stored, shape, plan) - spared) / (
         core_cost(sizes, shape, plan) - spared
     )

@@ -10,7 +10,6 @@ DOUBTFUL_STEPS = 10  # the most steps if one has
 NEARLY_HOLDS = 0.1  # a small share: the core's of the misfit, or the next direction's of the last
 
 # Cheaper problems.
-WIDER = 1.1  # a core of twice the rank is taken if its sweep costs less than this many times more
 CORE_PATIENCE = 1e-3  # leave the core when it gains less in the time of a sweep over the data
 FEW_GAPS = 0.15  # up to this share, gaps are filled from a rough model; more would bend the minima
 FILLING_ROUNDS = 5  # from subspaces, which serves up to twice as many gaps if algebra then succeeds
@@ -20,15 +19,11 @@ SHRINK_SWEEPS = 5  # for this many sweeps each
 # Replacing components.
 REDRAWN = 0.25  # the share that is drawn anew where starts disagree; with more it is a new start
 DEAD = 1e-7  # a component is dead below this share of the largest one's size
-# Grow anew if the residual's best term holds this share of the objective,
-STRUCTURED = (0.1, 0.35)  # or the second, where most starts agree
+STRUCTURED = 0.2  # grow all anew if the residual's best term holds this share of the objective
 DIVERGENCE_HOPE = 10.0  # how many times its promise a swap may gain under a divergence
-GROWTH_EVIDENCE = 5.0  # a failed swap leads to growing anew if it promised this many times its cost
-PROBES = 6  # random directions from which the residual's best term is sought, at low rank
+PROBES = 6  # random directions from which the residual's best term is sought
 PROBE_ROUNDS = 4  # of power iteration; the sweeps that follow refine the term anyway
 PROBE_RIDGE = 0.1  # of the mean curvature; less lets a barely observed row take a whole term
-PROBES_ALIKE = 0.3  # terms with a larger cosine are the same one
-PROBE_SHARE = 0.2  # terms are added together if they gain this share of what the best does
 RENEWED_SHARE = 0.3  # a new component's size where it cannot begin at 0; more upsets the others
 
 # Seeding components at entries.
