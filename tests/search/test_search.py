@@ -218,3 +218,21 @@ def test_a_drifting_loss_does_not_lose_the_best_model(measured, monkeypatch):
         error = np.linalg.norm(dense_of(model) - data) / np.linalg.norm(data)
         assert model.report.errors[-1] == pytest.approx(error, rel=1e-2)
         assert error <= min(0.02, model.report.errors[0])
+
+
+def test_redrawing_components_lowers_the_minimum_of_real_data(monkeypatch):
+    """A small part of Indian Pines, with gaps, has many minima at this rank."""
+    data = np.asarray(aoadmm.io.read("indian-pines"), float)[:60:5, :96:2, ::20].reshape(
+        12, 6, 8, 10
+    )
+    data = np.where(np.random.default_rng(0).random((12, 1, 8, 10)) < 0.04, np.nan, data)
+
+    def objectives():
+        fits = (
+            aoadmm.factorize(data, 15, constraints="non_negative", random_state=s) for s in range(3)
+        )
+        return sum(model.report.objective[-1] for model in fits)
+
+    redrawn = objectives()
+    monkeypatch.setattr("aoadmm.models.cp.space.redraw", lambda *_: [])
+    assert redrawn < 0.997 * objectives()

@@ -161,7 +161,8 @@ def starts(
         return None
     scales, enough = sizes[:, None, None] ** (1 / order), cores.enough(cores.noise(rank), rank)
     factors = [b @ f * scales for b, f in zip(cores.bases, balanced(factors), strict=True)]
-    return factors, enough * squares * (cores.white | cores.clear)
+    # A component that does not stand clear of the noise may be one of many that fit it.
+    return factors, enough * squares * cores.clear
 
 
 def solve(
