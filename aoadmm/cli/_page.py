@@ -41,7 +41,7 @@ dl{display:grid;grid-template-columns:max-content 1fr;gap:2px 20px;margin:0}dd{m
 summary{cursor:pointer;color:var(--data);margin:1em 0}image{image-rendering:pixelated}
 .beside,.profile{display:grid;grid-template-columns:2fr 3fr;gap:4px 24px;align-items:start}
 .profile{grid-template-columns:5fr 2fr}.large figure{max-width:520px}
-.long{overflow-x:auto}.long figure{max-width:none;min-width:640px}
+.long figure{max-width:none}th{white-space:normal;overflow-wrap:normal}
 .signature rect{fill:inherit}svg .signature text{font:7px monospace}
 .abreast{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(480px,100%),1fr));
 gap:0 32px}

@@ -17,6 +17,7 @@ PANEL_INCHES, MOST_COLUMNS = (4.0, 3.1), 3
 MOST_BARS = 20
 MOST_TICKS, LONGEST_TICK = 20, 24
 MOST_SLICES = 60
+STEADY = 0.97
 
 
 def panels(count: int) -> tuple[Any, list[Any]]:
@@ -71,8 +72,9 @@ def _on_a_scale(labels: np.ndarray) -> np.ndarray | None:
         labels = np.array(list(map(_local, labels)), object) if dates else labels.astype(float)
     elif labels.dtype.kind not in "iufM":
         return None
-    steady = (labels[1:] > labels[:-1]).all() or (labels[1:] < labels[:-1]).all()
-    return labels if steady and len(labels) > 1 else None
+    # The bands of an instrument with several detectors step back a little where those overlap.
+    steps = max((labels[1:] > labels[:-1]).sum(), (labels[1:] < labels[:-1]).sum())
+    return labels if steps >= STEADY * (len(labels) - 1) > 0 else None
 
 
 @dataclass(frozen=True, eq=False)
