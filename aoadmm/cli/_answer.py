@@ -16,6 +16,7 @@ from aoadmm.cli._console import in_flags
 from aoadmm.cli._job import Job
 from aoadmm.cli._output import MODEL, OPENFLUOR
 from aoadmm.cli._summary import rank_text, remarks
+from aoadmm.fitting.runner import NOT_UNIQUE
 from aoadmm.results.loadings import shares_are_of
 from aoadmm.results.stability import ambiguity
 from aoadmm.solver.status import Status
@@ -89,12 +90,13 @@ def _uniqueness(view: View, checks: Validation | None) -> Check:
 
 def _checks(job: Job, view: View, checks: Validation | None) -> Iterator[Check]:
     report = view.model.report
-    yield Check(
-        "Converged", bool(report.converged), in_flags(report.reason).removeprefix("converged: ")
-    )
-    yield _uniqueness(view, checks)
+    reason = report.reason.removeprefix("converged: ").replace(NOT_UNIQUE, "")
+    yield Check("Converged", bool(report.converged), in_flags(reason))
+    yield (unique := _uniqueness(view, checks))
     if checks:
-        yield Check("Validated", checks.passed, verdict_of(checks, view.data))
+        verdict = in_flags(verdict_of(checks, view.data))
+        verdict = verdict.replace(_sentence(unique.text), "The model is not unique.")
+        yield Check("Validated", checks.passed, verdict)
     else:
         yield Check("Validated", None, "the model was not tested on halves of the data")
     if odd := remarks(job, view.model):
@@ -117,7 +119,7 @@ def _steps(
     if checks and not checks.passed:
         yield "Fit again at a lower rank, or with more constraints."
     if "Plausible spectra" in passed:
-        yield "Look at the odd spectra: try a higher rank, --scatter auto, or --drop for a spike."
+        yield "Look at the odd spectra, and at the residuals for scatter or a faulty scan."
     if view.image and view.image.places is None and model._has_components:
         pair = ",".join(map(str, view.image.modes))
         yield f"For maps of any shape, and not products of a row and a column, add --unfold {pair}."

@@ -190,16 +190,17 @@ class _Blocks(Dataset):
 
 
 def _names_in(block: str, data: Dataset) -> tuple[str, ...]:
-    """A first mode without a name is the samples. Any other is the block's own."""
-    names = former_names(data) or [f"mode{mode}" for mode in range(len(data.shape))]
-    spare = "sample" not in names
+    """A first mode that its file does not name is the samples. Any other is the block's own."""
+    names = data.mode_names or tuple(f"mode{mode}" for mode in range(len(data.shape)))
+    if "sample" not in names:
+        names = former_names(data) or names
     return tuple(
         name
-        if not _UNNAMED.fullmatch(name)
+        if not _UNNAMED.fullmatch(former)
         else "sample"
-        if spare and not mode
+        if "sample" not in names and not mode
         else f"{block} {name}"
-        for mode, name in enumerate(names)
+        for mode, (name, former) in enumerate(zip(names, former_names(data) or names, strict=True))
     )
 
 
@@ -222,6 +223,7 @@ class Coupled(Kind):
             )
             for field in ("notes", "warnings", "steps")
         }
+        said["_renamed"] = any(data._renamed for data in each.values())
         first = tuple(firsts.get(name, 0) for name in joined.mode_names)
         whole = _Blocks(
             joined, joined.mode_names, joined.labels, each=each, first_index=first, **said

@@ -109,11 +109,24 @@ def shape_of(array: Any) -> tuple[int, ...]:
 
 
 def by_place(names: Sequence[str]) -> tuple[str, ...]:
-    """Return names with ``row`` and ``column`` for emission and excitation, in their order."""
-    if any(names.count(role) != 1 for role in ROLES) or set(PLACES) & set(names):
-        return tuple(names)
-    places = iter(PLACES)
-    return tuple(next(places) if name in ROLES else name for name in names)
+    """Return names with ``row`` and ``column`` for emission and excitation, in their order.
+
+    A pair may share a prefix, as ``eem emission`` and ``eem excitation`` do.
+    """
+    found = list(names)
+    for prefix in (name.removesuffix(ROLES[0]) for name in names if name.endswith(ROLES[0])):
+        modes = [mode for mode, name in enumerate(names) if name in (prefix + x for x in ROLES)]
+        places = [prefix + place for place in PLACES]
+        if len({names[mode] for mode in modes}) == len(modes) == 2 and not set(places) & set(names):
+            found[modes[0]], found[modes[1]] = places
+    return tuple(found)
+
+
+class ByMode(dict[str, Any]):
+    """A dict by the names of modes, in which ``row`` and ``column`` work as they do elsewhere."""
+
+    def __missing__(self, name: str) -> Any:
+        return dict(zip(by_place(list(self)), self.values(), strict=True))[name]
 
 
 def former_names(data: Labelled) -> tuple[str, ...] | None:

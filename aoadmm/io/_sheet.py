@@ -1,5 +1,6 @@
 """A sample sheet: a row for each sample, with its blank, its Raman area and its dilution."""
 
+import itertools
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from aoadmm._support.words import listing
 from aoadmm.io._formats import TABLES, format_of
 from aoadmm.io._labels import tidy
 from aoadmm.io._numbers import numbers
-from aoadmm.io._request import Request, quoted
+from aoadmm.io._request import ReadError, Request, quoted
 from aoadmm.io._tables.columns import column_key
 from aoadmm.io._tables.rows import Row, filled
 from aoadmm.io._tables.sources import one_table, table_kind, tables_of
@@ -29,10 +30,17 @@ def _names(header: Row) -> list[str | None]:
     return [_COLUMNS.get("".join(filter(str.isalnum, column_key(cell)))) for cell in header[1]]
 
 
+def _is_header(row: Row) -> bool:
+    return "sample" in (names := set(_names(row))) and len(names - {None}) > 1
+
+
 def _positive(name: str, rows: list[Row], place: int, delimiter: str, request: Request) -> Any:
     """Return a column's numbers, with None for an empty cell."""
     cells = [cells[place] for _, cells in rows]
-    values = numbers(cells, delimiter, lambda index: rows[index][0], request)
+    try:
+        values = numbers(cells, delimiter, lambda index: rows[index][0], request)
+    except ReadError as error:  # its advice names flags, which are for the data
+        raise ReadError(str(error).partition(", or if it stands")[0]) from None
     for (line, _), cell, value in zip(rows, cells, values, strict=True):
         if cell.strip() and not 0 < value < np.inf:
             raise request.error(f"{name} must be a positive number, but is {quoted(cell)}", line)
@@ -49,13 +57,12 @@ def read_sheet(path: Path) -> tuple[dict[str, list[Any]], dict[str, bool]]:
     if request.format not in TABLES:
         raise request.error("a sample sheet must be a CSV, TSV, xlsx or Parquet table")
     with request.parsing(table_kind(request)):
-        tables = [x for x in tables_of(request) if x.head and "sample" in _names(x.head[0])]
-        if not (tables := [x for x in tables if set(_names(x.head[0])) - {"sample", None}]):
+        if not (tables := [x for x in tables_of(request) if any(map(_is_header, x.head))]):
             raise request.error(
-                "its first row must name the column sample, and some of blank, raman and dilution"
+                "its header must name the column sample, and some of blank, raman and dilution"
             )
         table = one_table(tables, request)
-        header, *rows = filled(table.rows())
+        header, *rows = itertools.dropwhile(lambda row: not _is_header(row), filled(table.rows()))
     names = _names(header)
     if twice := [name for name in _SPELLINGS if names.count(name) > 1]:
         raise request.error(f"several columns could be the {twice[0]}", header[0])

@@ -149,7 +149,7 @@ def test_a_sample_sheet_and_files_paired_by_their_endings(run):
         run, "--blank water.csv --raman blank --absorbance absorbance.csv", "scans"
     )
     Path("day").mkdir()
-    lines = ["Sample;Blank;Dilution;Site"]
+    lines = ["Rivers in May\n\nSample;Blank;Dilution;Site"]
     for number, (name, scan) in enumerate(zip(NAMES, SCANS.data.tensor, strict=True)):
         lamp, dilution = 1 + number % 2, 1 + number / 2
         values = lamp * ((scan - water) / dilution + water)
@@ -188,3 +188,17 @@ def test_files_have_the_names_of_the_wavelengths_and_of_rows_and_columns(run):
     named, placed = (pd.read_csv(f"o/mode1_{name}.csv") for name in ("emission", "row"))
     assert (named.columns[0], placed.columns[0]) == ("emission", "row")
     assert np.array_equal(named, placed) and Path("o/mode2_column.csv").exists()
+
+
+def test_a_block_keeps_the_roles_of_its_rows_and_columns(run):
+    pd.DataFrame(SCANS.factors[0], NAMES, list("abc")).to_csv("more.csv")
+    flags = "--keep emission=280:400 --keep excitation=330:450 --constraint 'scans row=unimodal'"
+    done = run(f"fit -r 1 -q --out o --block scans scans {flags} --block more more.csv")
+    assert done.status == 0, done.err
+    model = aoadmm.load("o/model.npz")
+    assert model.labels["scans emission"].max() == 400
+    assert model.factors["scans row"] is model.factors["scans emission"]
+    assert model.normalized().factors["scans column"].shape == (13, 1)
+    assert {"mode1_scans_row.csv", "mode1_scans_emission.csv"} <= {
+        x.name for x in Path("o").iterdir()
+    }

@@ -9,6 +9,7 @@ import numpy as np
 
 from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, to_numpy
+from aoadmm.inputs.labels import ByMode
 from aoadmm.models.cp.result import Factorization
 from aoadmm.prox import Constraint
 from aoadmm.results.base import RANKS_DIFFER, Result, TransformCall, fit_new_slices
@@ -91,7 +92,7 @@ class CoupledFactorization(Result):
         labels: Mapping[str, np.ndarray | None],
         misfits: Misfits | Callable[[], Misfits],
     ) -> None:
-        self.factors, self.report, names = dict(factors), report, tuple(factors)
+        self.factors, self.report, names = ByMode(factors), report, tuple(factors)
         self.blocks, self.rank = tuple(members), int(self.factors[names[0]].shape[1])
         self._members, self._misfits = dict(members), misfits
         fixed = {own.modes[axis] for own in members.values() for axis in own.record.fixed_modes}
@@ -112,7 +113,7 @@ class CoupledFactorization(Result):
 
     @property
     def constraints(self) -> dict[str, tuple[Constraint, ...]]:
-        return dict(zip(self.mode_names, self._record.constraints, strict=True))
+        return ByMode(zip(self.mode_names, self._record.constraints, strict=True))
 
     @constraints.setter
     def constraints(self, terms: Mapping[str, Sequence[Constraint]]) -> None:
@@ -121,7 +122,7 @@ class CoupledFactorization(Result):
 
     @property  # type: ignore[override]
     def labels(self) -> dict[str, np.ndarray | None]:
-        return dict(zip(self.mode_names, self._record.labels or (), strict=True))
+        return ByMode(zip(self.mode_names, self._record.labels or (), strict=True))
 
     @labels.setter
     def labels(self, labels: Mapping[str, np.ndarray | None]) -> None:
@@ -155,9 +156,9 @@ class CoupledFactorization(Result):
         if all(member.components is None for member in self._members.values()):
             self._finish()
             factors = self.factors.items()
-            self.factors = {
-                mode: asarray(on_host(f)[:, orders[0]].copy(), f) for mode, f in factors
-            }
+            self.factors = ByMode(
+                {mode: asarray(on_host(f)[:, orders[0]].copy(), f) for mode, f in factors}
+            )
 
     @property
     def weights(self) -> dict[str, np.ndarray]:
@@ -194,7 +195,7 @@ class CoupledFactorization(Result):
         scales = np.where(norms > 0, norms, 1) * shared_signs(units, held, np.array(counts))
         model, pairs = copy.copy(self), list(zip(self.factors.items(), scales, strict=True))
         with self._backend():
-            model.factors = {mode: asarray(on_host(f) / scale, f) for (mode, f), scale in pairs}
+            model.factors = ByMode({mode: asarray(on_host(f) / s, f) for (mode, f), s in pairs})
         model._set_scales([self._scales[mode] * scale for (mode, _), scale in pairs])
         return model
 
