@@ -141,7 +141,11 @@ class Starts:
         best, votes = (search := Search.of(space)).run(self._first_blocks)
         if (outsiders := space.outsiders(loop)) is not None:
             best, votes = self._decided([best, *search.runners_up(best)], outsiders)
-            return Run(resumed(loop, best.state), votes=votes)
+            state = resumed(loop, best.state)
+            if not loop.plan.intersections:  # it is feasible, and a first sweep may overshoot
+                kept = state.iterate._replace(memory=best.state.iterate.memory)
+                state = state._replace(best=best.state.best, iterate=kept)
+            return Run(state, votes=votes)
         if search.on.form is loop.form and loop.rule and loop.momentum and loop.plan.steady:
             # The search has swept the real problem, so the fit only carries on with its momentum.
             rule_state = loop.rule.init(best.state.best.objective, NEARLY_SETTLED)

@@ -6,6 +6,7 @@ import scipy.sparse
 
 import aoadmm
 from aoadmm import Solver, Status, prox
+from benchmarks import bench_answers
 from tests.problems import build, dense_of, planted
 from tests.tuning import tune
 
@@ -236,3 +237,9 @@ def test_redrawing_components_lowers_the_minimum_of_real_data(monkeypatch):
     redrawn = objectives()
     monkeypatch.setattr("aoadmm.models.cp.space.redraw", lambda *_: [])
     assert redrawn < 0.997 * objectives()
+
+
+@pytest.mark.parametrize("seed", [1000059, 1000065])
+def test_the_best_model_of_a_race_is_not_lost_to_a_first_sweep_that_overshoots(seed):
+    """PARAFAC2 with a sparse shared factor, whose next sweep puts zeros at positive counts."""
+    assert not bench_answers.random_trial("PARAFAC2", seed).fault
