@@ -177,7 +177,8 @@ class Runner:
         advice = "try another random_state, or more starts with n_init"
         if fit.zero_objective(best) < lower:
             return f"a model of zeros has a lower objective; {advice}"
-        if empty and self.setup.problem.degree > 1:
+        # Under a link, a sound model's error may be well above 1.
+        if empty and best.squares[-1] <= 1.001 * loop.squares and self.setup.problem.degree > 1:
             fit.complete(others := fit.begin([best.number + 1, best.number + 2]))
             if any(run.objective and run.objective[-1] < lower for run in others):
                 return f"the model is 0, but another start reaches a lower objective; {advice}"
