@@ -10,7 +10,16 @@ import numpy as np
 import aoadmm
 from benchmarks import problems
 from benchmarks.calls import fit
-from benchmarks.harness import Call, Options, Row, in_own_process, median, peak_memory, timed
+from benchmarks.harness import (
+    Call,
+    Options,
+    Row,
+    in_own_process,
+    median,
+    peak_memory,
+    spread,
+    timed,
+)
 
 FULL_SWEEPS = {"constraints": "non_negative", "tol": 0, "solver": aoadmm.Solver(compression=False)}
 MB = 2**20
@@ -70,6 +79,15 @@ def run(options: Options) -> Iterator[Row]:
             # A default call must read the data twice for a core, and twice for a sweep.
             note = f"{ours / bare:.2f}× the GEMMs; no default call can take under {2 * bare:.3g} s"
             yield Row(case, ours, "its two GEMMs", bare, "s", note)
+    length, rank = (60, 8) if options.quick else (500, 100)
+    if options.wants(case := f"the least time, planted {length}³, rank {rank}"):
+        tensor = problems.planted((length,) * 3, rank)
+        call = functools.partial(aoadmm.factorize, tensor, rank, constraints="non_negative")
+        seconds = [timed(functools.partial(call, random_state=s))[0] for s in options.seeds]
+        note = f"two products find a core, and two make one sweep; aoadmm {spread(seconds)} s"
+        yield Row(
+            case, median(seconds), "four products", 2 * gemm_seconds(tensor, rank, 3), note=note
+        )
     if options.wants(case := f"peak memory beyond the input, {side}³, rank 20"):
         extra, size = in_own_process(extra_memory, side, 20)
         yield Row(case, extra / MB, "the tensor", size / MB, "MB")
