@@ -28,6 +28,8 @@ class Algebraic(NamedTuple):
 
     None if the model does not nearly hold.
     """
+    reached: bool = True
+    """False if that loss is only what the noise promises, and the factors are still above it."""
 
 
 def _squares(stack: np.ndarray) -> np.ndarray:
@@ -169,7 +171,7 @@ def solve(
     values: np.ndarray, shape: Sequence[int], squares: float, rank: int, rng: np.random.Generator
 ) -> Algebraic | None:
     """Fit the projection ``values`` of real data that has this ``shape`` and sum of ``squares``."""
-    size, misfit = math.sqrt(squares), None
+    size, misfit, reached = math.sqrt(squares), None, True
     cores = Cores.of(values[None] / size, shape, rank, rng)
     if values.ndim == 2:
         if min(cores.values.shape[1:]) < rank:
@@ -179,16 +181,17 @@ def solve(
     elif (found := _best_of_tries(cores, rank, rng)) is None:
         return None
     else:
-        misfit, factors = found
+        misfit, factors, reached = found
     pairs = zip(cores.bases, balanced(factors), strict=True)
     factors = [basis[0] @ factor * size ** (1 / values.ndim) for basis, factor in pairs]
-    return Algebraic(factors, None if misfit is None else cores.enough(misfit, rank)[0] * squares)
+    enough = None if misfit is None else cores.enough(misfit, rank)[0] * squares
+    return Algebraic(factors, enough, reached)
 
 
 def _best_of_tries(
     cores: Cores, rank: int, rng: np.random.Generator
-) -> tuple[float | None, Matrices] | None:
-    """Return a misfit of the core that is known to be near the least, if any, and the factors.
+) -> tuple[float | None, Matrices, bool] | None:
+    """Return a misfit of the core that is near the least, factors, and whether they reach it.
 
     Unless what lies outside the core is white noise, the steps must succeed soon. They are then
     trusted only if the core stands well clear of the rest, and the model holds nearly all of it.
@@ -209,11 +212,11 @@ def _best_of_tries(
         least, factors = min(found, key=lambda pair: pair[0], default=(math.inf, factors))
         near = 1e-3 * (least + outside) + 1e-15
         if (white or clear) and least <= noise + near < math.inf:
-            return least, factors
+            return least, factors, True
         if not (white or (clear and settled and least <= tuning.NEARLY_HOLDS * (least + outside))):
             break
         if not white and sum(other <= least + near for other, _ in found) > 1:
-            return least, factors
+            return least, factors, True
     if not found:
         return None
-    return noise if white else None, min(found, key=lambda pair: pair[0])[1]
+    return noise if white else None, min(found, key=lambda pair: pair[0])[1], False

@@ -145,7 +145,9 @@ def redraw(space: Any, search: Search, best: Attempt) -> Iterator[Blocks]:
     """
     on, rank = search.on, search.on.plan.rank
     shared = space.shares_grams and on.form is space.cheapest.form
-    count = min(space.affordable(on, shared), search_tuning.FIELD // 2)
+    count = min(affordable := space.affordable(on, shared), search_tuning.FIELD // 2)
+    if on.compressed and affordable < search_tuning.FIELD:
+        return  # on so large a core, the minima differ by far less than this would cost
     left = [name for name in ("redraw", "redraw again") if name not in search.tried]
     if left and min(count, rank) >= search_tuning.PILOT and search.is_disputed(best):
         search.tried.add(left[0])

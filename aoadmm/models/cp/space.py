@@ -143,7 +143,8 @@ class CPSpace(Space):
         # Subspaces fill gaps at little cost, but only well enough where the model nearly holds.
         if len(plan.modes) > 2:
             quick = complete(data.imputed(plan.rank, tuning.FILLING_ROUNDS, rng))
-            if (found := self._by_algebra(quick)) and found.enough is not None:
+            found = self._by_algebra(quick)
+            if found and found.enough is not None and (found.reached or gaps > tuning.FEW_GAPS):
                 return quick
         if gaps > tuning.FEW_GAPS:
             return None
