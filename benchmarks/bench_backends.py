@@ -20,8 +20,8 @@ def _device(backend: str, wanted: str | None) -> str | None:
         return None if backend == "numpy" or wanted == "mps" else wanted
     import torch
 
-    found = torch.accelerator.current_accelerator(check_available=True)
-    return wanted or (found.type if found else "cpu")
+    found = torch.accelerator.is_available() and torch.accelerator.current_accelerator().type
+    return wanted or found or "cpu"
 
 
 def _placed(host: np.ndarray, backend: str, device: str | None) -> Any:

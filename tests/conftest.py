@@ -1,6 +1,7 @@
 import gc
 import os
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,11 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="cpu, cuda or mps; by default a GPU where one is found")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("one_graph") and version("torch").startswith("2.6."):
+        pytest.skip("the tracer of PyTorch 2.6 is too weak")
 
 
 def pytest_collection_finish():
@@ -57,8 +63,8 @@ def backend(request):
     elif request.param == "pytorch":
         import torch
 
-        found = torch.accelerator.current_accelerator(check_available=True)
-        yield Backend("pytorch", device or (found.type if found else "cpu"))
+        found = torch.accelerator.is_available() and torch.accelerator.current_accelerator().type
+        yield Backend("pytorch", device or found or "cpu")
     else:
         import jax
 

@@ -1,8 +1,10 @@
 """What a CPU can prove about running on a GPU, and about leaving the caller's settings alone."""
 
+import contextlib
 import subprocess
 import sys
 import threading
+from unittest import mock
 
 import jax
 import numpy as np
@@ -14,6 +16,7 @@ from torch.utils._pytree import tree_leaves
 
 import aoadmm
 from aoadmm import Solver, losses, prox
+from aoadmm.backend import linalg
 from aoadmm.solver import loop
 from aoadmm.solver.forms import choice
 from tests.problems import error_of, planted
@@ -139,18 +142,31 @@ class Tf32(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
+@contextlib.contextmanager
+def coarse_products():
+    """Allow TF32 on the CPU, for which PyTorch 2.6 has no setting, and round as it would."""
+    with mock.patch.object(torch.backends, "mkldnn") as library, Tf32():
+        library.matmul.fp32_precision = "tf32"
+        yield
+
+
+def test_the_callers_precision_of_products_is_seen():
+    torch.set_float32_matmul_precision("medium")
+    try:
+        assert linalg._single_products("cpu") == 2.0**-7
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert linalg._single_products("cpu") == 2.0**-23
+
+
 @pytest.mark.parametrize("constraints", [None, "non_negative"])
 @pytest.mark.parametrize("rank", [3, 12])
 def test_tf32_products_break_neither_the_cholesky_nor_the_report(rank, constraints):
     tensor = torch.from_numpy(TENSOR)
     options = {"constraints": constraints, "random_state": 0, "n_iter_max": 100}
     expected = aoadmm.factorize(tensor, rank, **options).report.errors[-1]
-    torch.backends.mkldnn.matmul.fp32_precision = "tf32"
-    try:
-        with Tf32():
-            model = aoadmm.factorize(tensor, rank, **options)
-    finally:
-        torch.backends.mkldnn.matmul.fp32_precision = "none"
+    with coarse_products():
+        model = aoadmm.factorize(tensor, rank, **options)
     assert model.report.errors[-1] == pytest.approx(error_of(model, tensor), rel=0.01)
     assert model.report.errors[-1] < expected * (1.01 if rank == 3 else 1.2)
 

@@ -25,6 +25,7 @@ def graphs(monkeypatch):
     return found
 
 
+@pytest.mark.one_graph
 @pytest.mark.filterwarnings("error:.*cannot be compiled")
 @pytest.mark.parametrize("fit", [aoadmm.factorize, aoadmm.factorize_tucker])
 def test_the_whole_sweep_is_one_graph_for_all_data(fit, graphs):

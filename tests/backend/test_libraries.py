@@ -19,7 +19,7 @@ from aoadmm.backend import numba_kernels, programs, using
 from aoadmm.backend.control import compiled
 from aoadmm.backend.kernels.jit import kernel
 from aoadmm.estimators import NMF
-from tests.backend.test_backends import Recorder, Tf32, recorder  # noqa: F401
+from tests.backend.test_backends import Recorder, coarse_products, recorder  # noqa: F401
 from tests.problems import error_of, planted
 
 TENSOR = np.abs(planted(noise=0.05)[0]).astype("float32")
@@ -47,12 +47,8 @@ def test_the_host_reads_once_in_many_sweeps(recorder):  # noqa: F811
 
 def test_coarse_products_are_blamed_for_the_error_that_they_leave():
     tensor = torch.from_numpy(planted(noise=0)[0].astype("float32"))
-    torch.backends.mkldnn.matmul.fp32_precision = "tf32"
-    try:
-        with Tf32():
-            report = aoadmm.factorize(tensor, 3, random_state=0).report
-    finally:
-        torch.backends.mkldnn.matmul.fp32_precision = "none"
+    with coarse_products():
+        report = aoadmm.factorize(tensor, 3, random_state=0).report
     assert report.status is aoadmm.Status.STALLED and "matmul_precision" in report.reason
 
 

@@ -121,6 +121,7 @@ def test_rounding_does_not_steer_a_gradient_near_the_solution(monkeypatch):
     np.testing.assert_allclose(along(*single), along(*double), rtol=2e-3)
 
 
+@pytest.mark.one_graph
 def test_torch_compiles_one_graph():
     terms = [prox.L1(0.3), prox.Box(0, np.ones(RANK)), prox.Fixed(0.5, columns=[0])]
     case = terms, losses.KL(), SEEN
@@ -131,6 +132,7 @@ def test_torch_compiles_one_graph():
     np.testing.assert_allclose(found, differences(case, 1), rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.one_graph
 def test_torch_compiles_a_users_function_for_two_shapes():
     def fit(matrix, start):
         return aoadmm.refine(matrix, start, 1, constraints=lambda x: x.clip(0))

@@ -57,6 +57,7 @@ def torch_slopes(function, data, model):
 
 
 @every_loss
+@pytest.mark.one_graph
 def test_torch_gradients(loss):
     def function(data, model):
         return scores(loss, data, model)

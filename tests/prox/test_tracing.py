@@ -97,6 +97,7 @@ def test_jax_jit_vmap_and_grad(term):
 
 
 @every_term
+@pytest.mark.one_graph
 def test_torch_compiles_one_graph(term):
     torch.compiler.reset()
     compiled = torch.compile(lambda *a: score(term, *a), fullgraph=True, backend="eager")
@@ -176,6 +177,7 @@ def test_a_traced_strength_is_checked_as_far_as_it_can_be():
         jax.jit(lambda strength: prox.L1(strength).strength)(np.ones(2))
 
 
+@pytest.mark.one_graph
 def test_torch_compiles_the_merging_too():
     def merged(x, strength):
         terms = [prox.L1(strength), prox.Box(None, 1), "non_negative"]
@@ -186,6 +188,7 @@ def test_torch_compiles_the_merging_too():
     np.testing.assert_allclose(compiled(torch.tensor(X), torch.tensor(0.25)), (X - 0.25).clip(0, 1))
 
 
+@pytest.mark.one_graph
 def test_a_compiled_function_tells_known_values_apart():
     compiled = torch.compile(lambda term, x: term.prox(x, 1.0), fullgraph=True, backend="eager")
     found = [compiled(prox.Fixed(v, columns=0), torch.tensor(X))[0, 0].item() for v in (1, 2, 3)]
