@@ -6,13 +6,20 @@ from dataclasses import dataclass
 from aoadmm.backend import Array
 from aoadmm.prox._base import Constraint, Separable
 from aoadmm.prox._user import has_value
-from aoadmm.prox._wrapped import _Wrapped
+from aoadmm.prox._wrapped import _InUnits, _Wrapped
 
 
 def on_a_row(term: Constraint) -> Constraint:
     if term.uniform and term.separable is Separable.ENTRIES:
         return term
     return (_TransposedValued if has_value(term) else _Transposed)(term)
+
+
+def radius_of_row(term: Constraint) -> float | None:
+    """Return ``r`` if the term, in whatever units, is a ball of that radius `on_a_row`."""
+    if isinstance(term, _InUnits):
+        return (radius := radius_of_row(term.inner)) and radius / term.size
+    return term.inner._radius if isinstance(term, _Transposed) else None
 
 
 @dataclass(frozen=True)

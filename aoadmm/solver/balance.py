@@ -79,7 +79,7 @@ def column_shares(block: Array, move: Array) -> Array:
     return (block * move).sum(1)[:, None] / (squares + (squares == 0))
 
 
-def _shrinks_with_gain(mode: Mode, shape: tuple[int, int]) -> np.ndarray:
+def shrinks_with_gain(mode: Mode, shape: tuple[int, int]) -> np.ndarray:
     """Return the columns whose shrinking lowers regularisers that have no known degree."""
     free = np.full(shape[1], bool(mode.regularisers) and not (mode.fixed or mode.radius))
     for term in mode.terms:
@@ -135,7 +135,7 @@ def column_balancer(
     for m in (m for m in plan.free if shapes[m][1] == plan.rank):
         free[m] = free_columns(plan.modes[m], shapes[m])
         if not (plan.modes[m].homogeneous and free[m].any()):
-            own = _shrinks_with_gain(plan.modes[m], shapes[m])
+            own = shrinks_with_gain(plan.modes[m], shapes[m])
             free[m], shrinking = free[m] | own, shrinking + [m] * bool(own.any())
     uses = np.ones((len(incidence), plan.rank), bool) if uses is None else uses
     kinds, columns = np.vstack([uses, free]).T, dict[Move, np.ndarray]()

@@ -50,6 +50,9 @@ class EachSlice(Constraint):
         traits = {name: getattr(self.inner, name) for name in names}
         if not self.by_columns:  # so that no column is rescaled, or valued, on its own
             traits["degree"] = None
+        radii = {term and term._radius for _, term in self.by_length}
+        if len(radii) == 1 and all(radii):  # the slices agree in their columns' norms
+            traits["_radius"] = radii.pop() * len(self.layout.lengths) ** 0.5  # type: ignore[operator]
         for name, value in traits.items():
             object.__setattr__(self, name, value)
 

@@ -4,6 +4,7 @@ They keep the blocks' problems well conditioned, and put scale where its regular
 """
 
 import functools
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import tensorly as tl
@@ -15,6 +16,7 @@ from aoadmm.backend.linalg import adjoint, cholesky_roots, plus_diagonal, spectr
 from aoadmm.backend.polar import avoids_svd
 from aoadmm.backend.stacks import peaks
 from aoadmm.prox import Separable
+from aoadmm.prox._transposed import radius_of_row
 from aoadmm.search.conform import norms
 from aoadmm.solver.balance import (
     Columns,
@@ -24,10 +26,11 @@ from aoadmm.solver.balance import (
     free_columns,
     has_an_end,
     rescale,
+    shrinks_with_gain,
 )
 from aoadmm.solver.loop import Loop, State
 from aoadmm.solver.model import Blocks
-from aoadmm.solver.plan import Plan
+from aoadmm.solver.plan import Mode, Plan
 from aoadmm.tensors.cores import folded, unfolded
 from aoadmm.tensors.products import gram
 
@@ -47,7 +50,7 @@ def regauger(plan: Plan, model: Any) -> Rescale | None:
     by_slice = not core.fixed and all(
         term.separable is Separable.ENTRIES and term.degree is not None for term in core.terms
     )
-    for m, shape in enumerate(zip(model.tensor.shape, model.ranks, strict=True)):
+    for m, shape in enumerate(shapes := list(zip(model.tensor.shape, model.ranks, strict=True))):
         mode = plan.modes[m]
         if not by_slice or m in turned or not free_columns(mode, shape).all():
             continue
@@ -55,10 +58,40 @@ def regauger(plan: Plan, model: Any) -> Rescale | None:
             balanced.append(m)
         elif not (mode.radius or mode.homogeneous or core.homogeneous):
             normalised.append(m)
-    if not (plan.solver.extrapolation and plan.valued and (turned or balanced or normalised)):
+    filled, payer = _fillings(plan, shapes, balanced)
+    moving = turned or balanced or normalised or filled or payer
+    if not (plan.solver.extrapolation and plan.valued and moving):
         return None
     modes: Any = {"turned": turned, "balanced": tuple(balanced), "normalised": tuple(normalised)}
-    return functools.partial(_regauge, **modes)
+    radii = tuple(float(r or 1) for r in (*(m.radius for m in plan.modes[:-1]), _radius_of(core)))
+    return functools.partial(_regauge, **modes, filled=filled, payer=payer, radii=radii)
+
+
+def _radius_of(core: Mode) -> float | None:
+    """Return the bound on the core's norm, if it has nothing else but signs."""
+    radii = [radius_of_row(term) for term in core.terms if not term._is_non_negativity]
+    return radii[0] if len(radii) == 1 and not core.fixed else None
+
+
+def _fillings(
+    plan: Plan, shapes: Sequence[tuple[int, int]], balanced: Collection[int]
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the factors that should grow to their norm bounds, as the core's slices shrink.
+
+    If the core has a bound too, also return a penalised factor that shrinks as the core grows.
+    """
+    *modes, core = plan.modes
+    pairs, payer = list(enumerate(zip(modes, shapes, strict=True))), list[int]()
+    if _radius_of(core):
+        payer = [m for m, (mode, shape) in pairs if shrinks_with_gain(mode, shape).all()][:1]
+    by_entry = all(term.separable is Separable.ENTRIES for term in core.terms)
+    pays = payer or (by_entry and shrinks_with_gain(core, (1, 1)).all())
+    bounded = (
+        m
+        for m, (mode, shape) in pairs
+        if mode.radius and not mode.regularisers and free_columns(mode, shape).all()
+    )
+    return tuple(m for m in bounded if pays and m not in balanced), tuple(payer)
 
 
 def _rotation(factor: Array, rows: Array) -> tuple[Array, Array]:
@@ -78,6 +111,11 @@ def _rotation(factor: Array, rows: Array) -> tuple[Array, Array]:
     return there @ turn, adjoint(turn) @ back
 
 
+def _traded(state: State, divided: Columns, multiplied: Columns, sizes: Array) -> State:
+    sizes = tl.where(abs(tl.log(sizes)) < 20, sizes, 1)
+    return rescale(state, {divided: 1 / sizes, multiplied: sizes})
+
+
 @compiled
 def _regauge(
     loop: Loop,
@@ -85,16 +123,21 @@ def _regauge(
     turned: tuple[int, ...],
     balanced: tuple[int, ...],
     normalised: tuple[int, ...],
+    filled: tuple[int, ...],
+    payer: tuple[int, ...],
+    radii: tuple[float, ...],
 ) -> State:
     ranks = loop.form.model.ranks
-    for m in (*balanced, *normalised):
+    for m in (*balanced, *normalised, *filled):
         columns = Columns(m), Columns(len(ranks), ranks, m)
         if m in balanced:
             state = balance(loop, state, columns, (_AGAINST_THE_CORE,))
         else:
-            sizes = norms(state.iterate.point[m])[:, 0]
-            sizes = tl.where(abs(tl.log(sizes)) < 20, sizes, 1)
-            state = rescale(state, dict(zip(columns, (1 / sizes, sizes), strict=True)))
+            sizes = norms(state.iterate.point[m])[:, 0] / radii[m]
+            state = _traded(state, *columns, sizes)
+    for m in payer:
+        size = norms(state.iterate.point[-1].mT)[:, 0] / radii[-1]
+        state = _traded(state, Columns(len(ranks)), Columns(m), size)
     blocks, point = list(state.iterate.blocks), list(state.iterate.point)
     for m in turned:
         there, back = _rotation(point[m], unfolded(point[-1], ranks, m))

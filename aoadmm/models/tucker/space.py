@@ -5,7 +5,7 @@ nearly meet them. A start is then improved on a small tensor that stands for the
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from aoadmm.backend import Array
 from aoadmm.backend.arrays import asarray, broadcast_to, to_numpy
 from aoadmm.backend.control import compiled
 from aoadmm.backend.polar import basis_and_coordinates
-from aoadmm.backend.stacks import inners, start_of
+from aoadmm.backend.stacks import fetch, inners, joined, numbers, start_of, taken
 from aoadmm.losses import LeastSquares, Loss
 from aoadmm.models.tucker import bases, tuning
 from aoadmm.models.tucker.forms import tucker_form
@@ -26,13 +26,13 @@ from aoadmm.search import tuning as search_tuning
 from aoadmm.search.conform import lifted, projected
 from aoadmm.search.costs import core_shape
 from aoadmm.search.draws import Draw, random_factor, stacked, upright
-from aoadmm.search.race import blocks_of, objectives_of
+from aoadmm.search.race import Attempt, Search, blocks_of, objectives_of
 from aoadmm.search.space import Draws, Space, resumed
 from aoadmm.search.surrogates import Surrogate, least_squares_target
 from aoadmm.solver.balance import Rescale
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.forms.quadratic import Quadratic
-from aoadmm.solver.loop import NEARLY_SETTLED, Loop, State, init
+from aoadmm.solver.loop import NEARLY_SETTLED, Loop, State, init, regularised
 from aoadmm.solver.model import Blocks
 from aoadmm.solver.plan import Mode, Plan
 from aoadmm.solver.problem import Problem
@@ -51,6 +51,11 @@ def _sized(model: Tucker, plan: Plan, blocks: Blocks, index: int, size: float) -
     now = tl.sqrt(abs(inners(core, model.shared_gram(blocks, len(blocks) - 1, Memo()).times(core))))
     scaled = blocks[index] * tl.where(now > 0, size / now, 1)
     return projected(plan, [scaled if m == index else b for m, b in enumerate(blocks)])
+
+
+@compiled
+def _penalties(plan: Plan, blocks: Blocks) -> Array:
+    return regularised(numbers(0, blocks[0]), plan, blocks, plan.free)
 
 
 def _sparse(mode: Mode) -> bool:
@@ -263,9 +268,43 @@ class TuckerSpace(Space):
 
     def outsiders(self, loop: Loop) -> Blocks | None:
         """Another loss tells apart the bases that least squares leaves open, and so may gaps."""
-        if self.problem.loss.is_least_squares and self.model.tensor.complete:
+        if self._faithful:
             return None
-        return blocks_of(self.begin(loop, [(Draw.RANDOM, 0, 0)], [None] * len(self.plan.modes)))
+        drawn = self.begin(loop, [(Draw.RANDOM, 0, 0)], [None] * len(self.plan.modes))
+        lifts = [self.lift(loop, blocks) for blocks in self._least_penalised()]
+        return joined([blocks_of(state) for state in (drawn, *lifts)])
+
+    def moves(self, search: Search, best: Attempt) -> Iterator[Blocks]:
+        if self._faithful and "tighten" not in search.tried:
+            search.tried.add("tighten")
+            yield from self._least_penalised()
+
+    @property
+    def _faithful(self) -> bool:
+        """Whether `cheapest` has about the real objective."""
+        return self.problem.loss.is_least_squares and self.model.tensor.complete
+
+    def _least_penalised(self) -> Iterator[Blocks]:
+        """Race bases under penalties that begin strong, and weaken.
+
+        A change of basis leaves the loss as it is, and sweeps make it at a speed in proportion to
+        the penalties. Their strength here is set by the data, so it serves for any loss.
+        """
+        plan, on, count = self.plan, self.cheapest, self.field
+        if not any(mode.regularisers for mode in plan.modes):
+            return
+        drawn = self.draw([(Draw.SINGULAR, 0, n) for n in range(count)], [None] * len(plan.modes))
+        blocks = self.descend(on._replace(most=search_tuning.HEAT), drawn).best.blocks
+        for share in tuning.PENALTY_SHARES:
+            unit = fetch([_penalties(plan, blocks)]).min() / (share * on.summary.squares)
+            if not 0 < unit < (1 if self.problem.loss.is_least_squares else math.inf):
+                break
+            strong = replace(plan, modes=tuple(m.in_units(1.0, float(unit)) for m in plan.modes))
+            state = self.descend(self._on(on.form.model.tensor, on.summary, strong), blocks)
+            order = objectives_of(state).argsort(kind="stable").tolist()
+            blocks = taken(state, order[: (count := (count + 1) // 2)]).best.blocks
+        if count < self.field:
+            yield taken(blocks, [0])
 
     def _interpolates(self, mode: int) -> bool:
         own, core = self.plan.modes[mode], self.plan.modes[-1]
