@@ -45,13 +45,18 @@ class Duals(NamedTuple):
         states = tuple(split._first_state(block) for split in splits)
         return cls(zeros, zeros if len(zeros) > 1 else (), ones, states)
 
+    def forgotten(self) -> "Duals":
+        zeros = (tuple(0 * x for x in each) for each in (self.multipliers, self.offsets))
+        return Duals(next(zeros), next(zeros), self.boosts, self.states)
+
 
 class Control(NamedTuple):
     """The numbers that the loop changes from sweep to sweep. None switches one off."""
 
     momentum: Array = None
     rho_multiplier: Array = None
-    """Multiplies rho on non-convex splits and on the loss; more makes ADMM steadier."""
+    """Multiplies rho on the loss, and on all splits of a non-convex block, so that their copies
+    come to agree. More makes ADMM steadier."""
     proximal: Array = None
     """The paper's μ."""
     damping: Array = None
@@ -96,7 +101,7 @@ class Subproblem:
                 rho = rules.tuned(curvature, split, plan)
             else:
                 rho = rules.papers(diagonal, curvature, split)
-            if not split.convex and control.rho_multiplier is not None:
+            if not mode.convex and control.rho_multiplier is not None:
                 rho = rho * control.rho_multiplier
             self.rhos.append(rho * boosts[number] if boosts else rho)
         self.inverse = gram.inverse(_sum(self.rhos + pulls + [mode.ridge] * mode.has_ridge))

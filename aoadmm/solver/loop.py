@@ -251,9 +251,17 @@ def step(loop: Loop, state: State) -> State:
         rises, rho_multiplier = state.rises + 1, _raised_rho(loop, state)
         if rule is None:
             return iterate, objective, point_loss, rises, (), rho_multiplier
-        # Momentum can carry a column to nearly 0, from where the others' duals are far off.
-        blown = (objective > tuning.BLOWN * abs(state.latest) + noise) & (state.rises < 2)
-        back = branch(blown, lambda: best, lambda: model) if plan.convex else model
+        if plan.convex:
+            # Momentum can carry a column to nearly 0, from where the others' duals are far off.
+            blown = (objective > tuning.BLOWN * abs(state.latest) + noise) & (state.rises < 2)
+            back = branch(blown, lambda: best, lambda: model)
+        elif form.squares is None:
+            # Where the curvature changes much, old duals can throw the model far from any minimum.
+            blown = loss > tuning.BLOWN * abs(best.objective) + noise
+            cold = lambda: best._replace(duals=tuple(own.forgotten() for own in best.duals))  # noqa: E731
+            back = branch(blown, cold, lambda: model)
+        else:
+            back = model
         again = Iterate(back.blocks, back.blocks, back.duals, iterate.memory)
         known = back.squares / 2 if loop.tracked else point_loss
         return again, back.objective, known, rises, rule.after_rise(state.momentum), rho_multiplier
