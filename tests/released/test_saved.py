@@ -31,7 +31,7 @@ def loaded(name, folder):
 
 def assert_whole(value, expected):
     found, wanted = record(value, like=expected["record"]), expected["record"]
-    if "verdict" in wanted:  # its words are not stored, but its outcome and its figures follow
+    if isinstance(wanted, dict) and "verdict" in wanted:  # its outcome and figures, not its words
         outcome = r"passes|fails|congruence [\d.]+|[Oo]utliers.*"
         found, wanted = (
             x | {"verdict": re.findall(outcome, x["verdict"])} for x in (found, wanted)
