@@ -64,6 +64,7 @@ MECHANISMS: dict[str, tuple[Any, str, Any]] = {
     "the multiplicative opening": (cp.CPSpace, "opening", None),
     "assigning components to blocks": (CoupledSpace, "entrants", _no_more),
     "Tucker's completion": (TuckerSpace, "_completion", None),
+    "Tucker's bases under strong penalties": (TuckerSpace, "_least_penalised", _no_more),
     "PARAFAC2's signs": (Parafac2Space, "moves", _no_more),
 }
 

@@ -94,10 +94,11 @@ class Fit:
         state, loop = state_of(runs), self.loop
         known, tracked = np.isfinite(fetch([state.best.objective, state.point_loss]))
         tracked |= loop.plan.eps > tuning.FREE_ACCURACY and loop.form.squares is not None
-        best = state.best
+        # A penalty may gain from nearly dependent columns, whose Grams lose digits.
+        best, penalised = state.best, any(mode.regularisers for mode in loop.plan.modes)
         if not known.all():
             best = loss_tracking.measure_feasible(loop, best)
-        elif tracked.any() or loop.form.model.cancels:
+        elif tracked.any() or loop.form.model.cancels or (penalised and loop.form.squares):
             best = loss_tracking.measure_exactly(loop, best)
         objective, squares, violation = fetch([best.objective, best.squares, best.violation])
         objective, squares = loss_tracking.without_negatives(objective, squares)

@@ -5,7 +5,7 @@ import pytest
 
 import aoadmm
 from aoadmm import prox
-from benchmarks import real_tensors
+from benchmarks import bench_answers, real_tensors
 
 
 @pytest.mark.parametrize("init", ["auto", "random"])
@@ -64,3 +64,45 @@ def test_the_race_beats_single_starts_on_real_data():
         return sum(fit.report.objective[-1] > 1.01 * least for fit in fits)
 
     assert misses() <= 2 < 5 <= misses(init="random")
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "words"),
+    [
+        ("Tucker", 1_000_087, "L0, least squares loss"),
+        ("Tucker", 1_000_173, "TotalVariation, L1 loss"),
+        ("PARAFAC2", 1_000_318, "LogPenalty, Alpha loss"),
+        ("PARAFAC2", 1_000_364, "Simplex, Bernoulli odds loss"),
+    ],
+)
+def test_a_random_problem_ends_as_low_as_from_its_truth(kind, seed, words):
+    trial = bench_answers.random_trial(kind, seed)
+    assert trial.said.startswith(words)
+    assert not trial.fault
+
+
+@pytest.mark.parametrize("penalty", [prox.L1(0.01), prox.LogPenalty(0.01, 1.0)], ids=str)
+def test_a_penalised_tucker_factor_gives_its_scale_to_every_norm_bound(penalty):
+    rng, ranks = np.random.default_rng(0), (2, 3, 2)
+    factors = [rng.standard_normal(shape) for shape in zip((9, 8, 7), ranks, strict=True)]
+    tensor = np.einsum("pqr,ip,jq,kr->ijk", rng.standard_normal(ranks), *factors)
+    terms = {0: penalty, 1: prox.L2Ball(3.0), 2: prox.L2Ball(), "core": prox.L2Ball(2.0)}
+    start = np.full(ranks, 0.01), [factor / 100 for factor in factors]
+    model = aoadmm.factorize_tucker(tensor, ranks, constraints=terms, init=start, n_iter_max=40)
+    assert np.linalg.norm(model.core) == pytest.approx(2, rel=0.01)
+    for factor, radius in zip(model.factors[1:], (3, 1), strict=True):
+        assert np.linalg.norm(factor, axis=0) == pytest.approx(radius, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*can do nothing")
+def test_the_objective_is_true_where_a_penalty_makes_columns_nearly_dependent():
+    rng, term = np.random.default_rng(0), prox.TotalVariation(0.4)
+    factors = [rng.standard_normal((n, 2)) for n in (9, 8, 7)]
+    core = rng.standard_normal((2, 2, 2))
+    tensor = np.einsum("pqr,ip,jq,kr->ijk", core, *factors) + 0.1 * rng.standard_normal((9, 8, 7))
+    skew = np.array([[1, 1], [0, 1e-5]])
+    factors[1], core = factors[1] @ skew, np.einsum("sq,pqr->psr", np.linalg.inv(skew), core)
+    options = {"constraints": {1: term}, "init": (core, factors), "n_iter_max": 3}
+    model = aoadmm.factorize_tucker(tensor, 2, **options)
+    expected = ((model.to_tensor() - tensor) ** 2).sum() / 2 + term.value(model.factors[1])
+    assert model.report.objective[-1] == pytest.approx(expected, rel=1e-9)

@@ -29,7 +29,7 @@ from aoadmm.search.draws import Draw, random_factor, stacked, upright
 from aoadmm.search.race import Attempt, Search, blocks_of, objectives_of
 from aoadmm.search.space import Draws, Space, resumed
 from aoadmm.search.surrogates import Surrogate, least_squares_target
-from aoadmm.solver.balance import Rescale
+from aoadmm.solver.balance import Rescale, shrinks_with_gain
 from aoadmm.solver.forms.base import Form
 from aoadmm.solver.forms.quadratic import Quadratic
 from aoadmm.solver.loop import NEARLY_SETTLED, Loop, State, init, regularised
@@ -291,7 +291,12 @@ class TuckerSpace(Space):
         the penalties. Their strength here is set by the data, so it serves for any loss.
         """
         plan, on, count = self.plan, self.cheapest, self.field
-        if not any(mode.regularisers for mode in plan.modes):
+        # A penalty has no least value while another block can take up the scale.
+        absorbed = any(mode.any_scale for mode in plan.modes)
+        pairs = zip(plan.modes, self.problem.shapes, strict=True)
+        if not any(
+            m.regularisers and not (absorbed and shrinks_with_gain(m, s).all()) for m, s in pairs
+        ):
             return
         drawn = self.draw([(Draw.SINGULAR, 0, n) for n in range(count)], [None] * len(plan.modes))
         blocks = self.descend(on._replace(most=search_tuning.HEAT), drawn).best.blocks
