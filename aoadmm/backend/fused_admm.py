@@ -1,7 +1,7 @@
 """The solver's ADMM steps under non-negativity, fused for NumPy arrays.
 
-With ``t = H̃ - U``, the new block is ``max(t, 0)`` and ``H + U`` is ``|t|``. So a step is one
-product and one absolute value, which is Douglas and Rachford's form of the same iteration.
+With ``t = H̃ - U``, the new block is ``max(t, 0)``, ``-U`` is ``min(t, 0)`` and ``H + U`` is
+``|t|``. That is Douglas and Rachford's form of the same iteration, with one product a step.
 """
 
 from typing import Any
@@ -14,10 +14,8 @@ from aoadmm.backend.sparse_rows import over_rows, plain
 
 # A smaller factor does not repay numba's import, and at a higher rank BLAS is nearly as fast.
 LEAST_NUMBERS, MOST_RANK = 10**6, 128
-# Up to this rank, a product that is three times as wide costs less than the additions it spares.
-WIDE_RANK = 12
 # All steps are taken on this many numbers before the next, so that they stay in cache.
-CACHED_NUMBERS = 2**15
+CACHED_NUMBERS = 2**17
 
 
 def can_fuse(block: Array) -> bool:
@@ -47,42 +45,32 @@ def non_negative_steps(
     if pays and (kernels := numba_kernels.load("admm")):
         return _by_kernel(kernels.non_negative, inverse, rho, steps, *given)
     # With the rows along the last axis, NumPy's inner loops are long.
-    half = np.zeros(inverse.shape, inverse.dtype)
-    half.reshape(count, -1)[:, :: rank + 1] = 0.5
-    maps = np.concatenate([half, inverse.mT * rho - half, inverse.mT], 2)
-    size = max(64, CACHED_NUMBERS // (count * rank))
-    if rows <= size:
-        block, multiplier = _steps(maps, rho.mT, steps, rhs.mT, start.mT, multiplier.mT)
+    how, parts = (inverse.mT * rho, rho.mT, steps), -(-start.size // CACHED_NUMBERS)
+    if parts == 1 or rows < 64 * parts:
+        block, multiplier = _steps(*how, rhs.mT, start.mT, multiplier.mT)
         return block.mT, multiplier.mT
     block, multiplier = np.empty((2, count, rank, rows), start.dtype)
-    for first in range(0, rows, size):
-        cut = np.s_[..., first : first + size]
-        block[cut], multiplier[cut] = _steps(maps, rho.mT, steps, *(x.mT[cut] for x in given))
+    for part in range(parts):
+        cut = np.s_[..., rows * part // parts : rows * (part + 1) // parts]
+        _steps(*how, *(x.mT[cut] for x in (*given, block.mT, multiplier.mT)))
     return block.mT, multiplier.mT
 
 
 def _steps(
-    maps: Array, rho: Array, steps: int, rhs: Array, start: Array, multiplier: Array
+    pull: Array, rho: Array, steps: int, rhs: Array, start: Array, multiplier: Array, *out: Array
 ) -> tuple[Array, Array]:
-    """``maps`` takes ``t``, ``|t|`` and ``F``, one above the other, to the next ``t``."""
-    rank, dual = rhs.shape[1], multiplier / rho
-    target, mirror = start - dual, start + dual
-    if rank <= WIDE_RANK:
-        stacked = np.concatenate([target, mirror, rhs], 1)
-        upper, middle = stacked[:, :rank], stacked[:, rank : 2 * rank]
-        for _ in range(steps - 1):
-            upper[...] = target = maps @ stacked
-            np.abs(target, out=middle)
-        target = maps @ stacked
-    else:
-        reflector, base = maps[..., rank : 2 * rank], maps[..., 2 * rank :] @ rhs
-        for _ in range(steps):
-            target *= 0.5
-            target += base
-            target += reflector @ mirror
+    """``pull`` is ``ρ (G + ρ I)⁻¹``. The block and its multiplier go to ``out``, if given."""
+    aim, below = np.divide(rhs, rho, order="C"), np.divide(multiplier, -rho, order="C")
+    mirror, zero = np.subtract(start, below, order="C"), np.zeros(aim.shape, aim.dtype)
+    target = np.empty_like(mirror)
+    for step in range(steps):
+        if step:
             np.abs(target, out=mirror)
-    block = np.maximum(target, 0)
-    return block, (block - target) * rho
+        mirror += aim
+        np.matmul(pull, mirror, out=target)
+        target += below
+        np.minimum(target, zero, out=below)  # quicker than against a scalar
+    return np.subtract(target, below, *out[:1]), np.multiply(below, -rho, *out[1:])
 
 
 def _by_kernel(

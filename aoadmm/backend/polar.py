@@ -1,5 +1,6 @@
 """The nearest matrices with orthonormal columns, for a stack of tall matrices."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -19,6 +20,8 @@ BOLD, PLAIN_STEPS = 1.6, 8
 LEAST_SHARE = 1e-6
 # On Apple's GPUs, QR takes memory for the square of the rows.
 LONGEST_QR = 512
+# From this many entries, products find a basis several times sooner than LAPACK's QR does.
+LEAST_BY_PRODUCTS = 8192
 
 
 def avoids_svd(x: Array) -> bool:
@@ -71,11 +74,31 @@ def _(x: Array) -> Array:
     return result.astype(x.dtype, copy=False)
 
 
+@method
 def orthonormal_basis(x: Array) -> Array:
     """Return one with the span of a tall matrix."""
     if avoids_svd(x) and x.device.type != "cuda" and len(x) > LONGEST_QR:
         return polar_by_products(x / at_least(greatest(abs(x)), tiny(x)))
     return tl.qr(x)[0]
+
+
+@orthonormal_basis.on("numpy")
+def _(x: Array) -> Array:
+    """Divide twice by the cross-product's Cholesky factor, wherever that is accurate.
+
+    See Yamamoto, Nakatsukasa, Yanagisawa and Fukaya (2015), "Roundoff error analysis of the
+    CholeskyQR2 algorithm".
+    """
+    if x.size < LEAST_BY_PRODUCTS or len(x) < 2 * x.shape[1]:
+        return np.linalg.qr(x)[0]
+    basis = x.astype(np.promote_types(x.dtype, np.float64), copy=False)
+    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        for _ in range(2):
+            cross = adjoint(basis) @ basis
+            basis = basis @ adjoint(np.linalg.inv(np.linalg.cholesky(cross)))
+        if np.linalg.norm(cross - np.eye(len(cross))) < 0.5:
+            return basis.astype(x.dtype, copy=False)
+    return np.linalg.qr(x)[0]
 
 
 def basis_and_coordinates(x: Array) -> tuple[Array, Array]:

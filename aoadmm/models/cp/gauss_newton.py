@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 
 from aoadmm.models.cp import tuning
 from aoadmm.tensors.dense import Dense, full_tensor
@@ -37,6 +38,15 @@ def _normal_equations(factors: Matrices, residual: np.ndarray) -> tuple[np.ndarr
     return matrix, np.concatenate([slope.ravel() for slope in slopes])
 
 
+def _solved(upper: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """Solve a symmetric system, or return NaN if it is not positive definite."""
+    try:  # SciPy's Cholesky would start threads, which wait long for those of NumPy
+        root = np.linalg.cholesky(upper.T).T
+    except np.linalg.LinAlgError:
+        return side * math.nan
+    return dtrsv(root, dtrsv(root, side, trans=1))
+
+
 def _squares(values: np.ndarray) -> float:
     return float(np.vdot(values, values))
 
@@ -51,8 +61,6 @@ def refined(
     core: np.ndarray, factors: Matrices, outside: float, steps: int, tol: float
 ) -> tuple[float, Matrices, bool]:
     """Take damped Gauss-Newton steps. Return the misfit, the factors and whether they settled."""
-    from scipy.linalg.lapack import dposv
-
     factors, damping = balanced(factors), 1e-3
     squares = _squares(residual := full_tensor(factors) - core)
     cuts = np.cumsum([factor.size for factor in factors])[:-1]
@@ -63,10 +71,9 @@ def refined(
             if damping > 1e8:
                 return squares, factors, True
             np.fill_diagonal(matrix, diagonal * (1 + damping) + 1e-30)
-            _, step, failed = dposv(matrix, slope)
-            pairs = zip(factors, np.split(step, cuts), strict=True)
+            pairs = zip(factors, np.split(_solved(matrix, slope), cuts), strict=True)
             trial = [factor - own.reshape(factor.shape) for factor, own in pairs]
-            reached = math.inf if failed else _squares(residual := full_tensor(trial) - core)
+            reached = _squares(residual := full_tensor(trial) - core)
             damping *= 6
         gain, squares = squares - reached, reached
         factors, damping = balanced(trial), max(damping / 48, 1e-13)

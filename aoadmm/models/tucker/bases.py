@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import tensorly as tl
 
 from aoadmm.backend import Array
@@ -50,8 +49,12 @@ def interpolating(basis: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
     the core to be non-negative too. The rows are those of Gillis and Vavasis (2014), "Fast and
     robust recursive algorithms for separable nonnegative matrix factorization".
     """
-    order = scipy.linalg.qr(basis.T * weights, mode="r", pivoting=True)[1]
-    return basis @ np.linalg.pinv(basis[np.sort(order[: basis.shape[1]])])
+    rest, chosen = basis.T * weights, []
+    for _ in range(len(rest)):  # not SciPy's pivoted QR, whose threads wait for those of NumPy
+        sizes = np.vecdot(rest, rest, axis=0).real
+        chosen.append(row := sizes.argmax())
+        rest = rest - np.outer(rest[:, row], rest[:, row].conj() @ rest / (sizes[row] or 1))
+    return basis @ np.linalg.pinv(basis[np.sort(chosen)])
 
 
 def concentrating(core: np.ndarray, modes: Sequence[int]) -> dict[int, np.ndarray]:
