@@ -4,6 +4,7 @@ With ``t = H̃ - U``, the new block is ``max(t, 0)``, ``-U`` is ``min(t, 0)`` an
 ``|t|``. That is Douglas and Rachford's form of the same iteration, with one product a step.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,8 @@ def non_negative_steps(
     if pays and (kernels := numba_kernels.load("admm")):
         return _by_kernel(kernels.non_negative, inverse, rho, steps, *given)
     # With the rows along the last axis, NumPy's inner loops are long.
-    how, parts = (inverse.mT * rho, rho.mT, steps), -(-start.size // CACHED_NUMBERS)
-    if parts == 1 or rows < 64 * parts:
+    how = inverse.mT * rho, rho.mT, steps
+    if (parts := math.ceil(min(start.size / CACHED_NUMBERS, rows / 64))) <= 1:
         block, multiplier = _steps(*how, rhs.mT, start.mT, multiplier.mT)
         return block.mT, multiplier.mT
     block, multiplier = np.empty((2, count, rank, rows), start.dtype)

@@ -51,7 +51,7 @@ def interpolating(basis: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
     """
     rest, chosen = basis.T * weights, []
     for _ in range(len(rest)):  # not SciPy's pivoted QR, whose threads wait for those of NumPy
-        sizes = np.vecdot(rest, rest, axis=0).real
+        sizes = np.vecdot(rest.T, rest.T).real
         chosen.append(row := sizes.argmax())
         rest = rest - np.outer(rest[:, row], rest[:, row].conj() @ rest / (sizes[row] or 1))
     return basis @ np.linalg.pinv(basis[np.sort(chosen)])
