@@ -53,12 +53,19 @@ def non_negative_steps(
     block, multiplier = np.empty((2, count, rank, rows), start.dtype)
     for part in range(parts):
         cut = np.s_[..., rows * part // parts : rows * (part + 1) // parts]
-        _steps(*how, *(x.mT[cut] for x in (*given, block.mT, multiplier.mT)))
+        _steps(*how, *(x.mT[cut] for x in given), out=(block[cut], multiplier[cut]))
     return block.mT, multiplier.mT
 
 
 def _steps(
-    pull: Array, rho: Array, steps: int, rhs: Array, start: Array, multiplier: Array, *out: Array
+    pull: Array,
+    rho: Array,
+    steps: int,
+    rhs: Array,
+    start: Array,
+    multiplier: Array,
+    *,
+    out: tuple[Array, Array] = (None, None),
 ) -> tuple[Array, Array]:
     """``pull`` is ``ρ (G + ρ I)⁻¹``. The block and its multiplier go to ``out``, if given."""
     aim, below = np.divide(rhs, rho, order="C"), np.divide(multiplier, -rho, order="C")
@@ -71,7 +78,7 @@ def _steps(
         np.matmul(pull, mirror, out=target)
         target += below
         np.minimum(target, zero, out=below)  # quicker than against a scalar
-    return np.subtract(target, below, *out[:1]), np.multiply(below, -rho, *out[1:])
+    return np.subtract(target, below, out=out[0]), np.multiply(below, -rho, out=out[1])
 
 
 def _by_kernel(

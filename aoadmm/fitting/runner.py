@@ -170,8 +170,7 @@ class Runner:
         """Say why a model cannot be the answer, if zeros beat it or it is stuck at them."""
         fit, least, loop = self.fit, best.objective[-1], self.fit.loop
         empty = best.squares[-1] >= (1 - 1e3 * loop.plan.eps) * loop.squares > 0
-        penalised = any(loop.plan.modes[m].regularisers for m in loop.plan.free)
-        if not (empty or penalised) or not (loop.plan.valued and loop.plan.free):
+        if not (empty or loop.plan.penalised) or not (loop.plan.valued and loop.plan.free):
             return ""
         lower = least - tuning.TRIAL_GAIN * abs(least)
         advice = "try another random_state, or more starts with n_init"

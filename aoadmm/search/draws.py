@@ -54,3 +54,18 @@ def upright(basis: np.ndarray) -> np.ndarray:
     """Settle the columns' signs, on which the backends' LAPACKs differ."""
     peaks = basis[np.abs(basis).argmax(0), np.arange(basis.shape[1])]
     return basis * np.sign(peaks).conj()
+
+
+def extreme_rows(rows: np.ndarray) -> list[int]:
+    """Return the places of the rows that are nearest to a single component, one for each column.
+
+    This is successive projection, as in Gillis and Vavasis (2014), "Fast and robust recursive
+    algorithms for separable nonnegative matrix factorization". SciPy's pivoted QR picks the same
+    rows, but its threads wait for those of NumPy.
+    """
+    rest, picks = rows.copy(), []
+    for _ in range(rows.shape[1]):
+        picks.append(pick := int(np.einsum("ij,ij->i", rest.conj(), rest).real.argmax()))
+        row = rest[pick]
+        rest -= np.outer(rest @ row.conj(), row / (row.conj() @ row or 1))
+    return picks

@@ -46,8 +46,11 @@ class Duals(NamedTuple):
         return cls(zeros, zeros if len(zeros) > 1 else (), ones, states)
 
     def forgotten(self) -> "Duals":
-        zeros = (tuple(0 * x for x in each) for each in (self.multipliers, self.offsets))
-        return Duals(next(zeros), next(zeros), self.boosts, self.states)
+        """Return them with zero multipliers and offsets, but the same boosts and states."""
+        return self._replace(
+            multipliers=tuple(0 * x for x in self.multipliers),
+            offsets=tuple(0 * x for x in self.offsets),
+        )
 
 
 class Control(NamedTuple):

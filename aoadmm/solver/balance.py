@@ -129,7 +129,7 @@ def column_balancer(
     ``incidence`` has each block's power in each product, and ``uses`` each product's columns.
     """
     wanted = plan.solver.extrapolation and plan.valued
-    if not (wanted and any(plan.modes[m].regularisers for m in plan.free)):
+    if not (wanted and plan.penalised):
         return None
     free, shrinking = np.zeros((len(shapes), plan.rank), bool), list[int]()
     for m in (m for m in plan.free if shapes[m][1] == plan.rank):

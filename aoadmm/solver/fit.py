@@ -95,10 +95,11 @@ class Fit:
         known, tracked = np.isfinite(fetch([state.best.objective, state.point_loss]))
         tracked |= loop.plan.eps > tuning.FREE_ACCURACY and loop.form.squares is not None
         # A penalty may gain from nearly dependent columns, whose Grams lose digits.
-        best, penalised = state.best, any(mode.regularisers for mode in loop.plan.modes)
+        inexact = loop.form.model.cancels or (loop.plan.penalised and loop.form.squares)
+        best = state.best
         if not known.all():
             best = loss_tracking.measure_feasible(loop, best)
-        elif tracked.any() or loop.form.model.cancels or (penalised and loop.form.squares):
+        elif tracked.any() or inexact:
             best = loss_tracking.measure_exactly(loop, best)
         objective, squares, violation = fetch([best.objective, best.squares, best.violation])
         objective, squares = loss_tracking.without_negatives(objective, squares)

@@ -224,6 +224,10 @@ def _better(loop: Loop, model: Scored, best: Scored, sound: Array) -> Scored:
     return branch(sound & (lower | (best.violation > 0)), feasible, lambda: best)
 
 
+def _without_duals(model: Scored) -> Scored:
+    return model._replace(duals=tuple(own.forgotten() for own in model.duals))
+
+
 def step(loop: Loop, state: State) -> State:
     """Take one sweep, keep its model if that is the best, and decide how the next one starts."""
     form, plan, rule = loop.form, loop.plan, loop.momentum
@@ -258,8 +262,7 @@ def step(loop: Loop, state: State) -> State:
         elif form.squares is None:
             # Where the curvature changes much, old duals can throw the model far from any minimum.
             blown = loss > tuning.BLOWN * abs(best.objective) + noise
-            cold = lambda: best._replace(duals=tuple(own.forgotten() for own in best.duals))  # noqa: E731
-            back = branch(blown, cold, lambda: model)
+            back = branch(blown, lambda: _without_duals(best), lambda: model)
         else:
             back = model
         again = Iterate(back.blocks, back.blocks, back.duals, iterate.memory)

@@ -208,6 +208,11 @@ class Plan:
         return tuple(m for m in order if not self.modes[m].fixed)
 
     @cached_property
+    def penalised(self) -> bool:
+        """Whether the objective has any term but the loss."""
+        return any(self.modes[m].regularisers for m in self.free)
+
+    @cached_property
     def convex(self) -> bool:
         """Whether each block's problem is convex."""
         return all(self.modes[m].convex for m in self.free)

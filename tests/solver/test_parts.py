@@ -205,7 +205,7 @@ def test_the_fused_steps_are_the_solvers(way, rank, sparsity, monkeypatch):
         expected = fit()
     name = "_by_kernel" if way == "numba" else "_steps"
     calls, fused = [], getattr(fused_admm, name)
-    monkeypatch.setattr(fused_admm, name, lambda *given: calls.append(1) or fused(*given))
+    monkeypatch.setattr(fused_admm, name, lambda *a, **k: calls.append(1) or fused(*a, **k))
     if way == "in cache":
         monkeypatch.setattr(fused_admm, "CACHED_NUMBERS", 1)
     if way == "numba":

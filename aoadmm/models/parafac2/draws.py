@@ -11,7 +11,7 @@ from aoadmm.backend.arrays import asarray, to_numpy
 from aoadmm.models.parafac2.core import Core
 from aoadmm.models.parafac2.model import AMOUNTS, SHARED
 from aoadmm.models.parafac2.unmixing import unmixed
-from aoadmm.search.draws import Draw
+from aoadmm.search.draws import Draw, extreme_rows
 from aoadmm.solver.model import Blocks
 
 
@@ -29,12 +29,7 @@ def _upward(factor: np.ndarray) -> np.ndarray:
 
 
 def _purest(rows: np.ndarray) -> np.ndarray:
-    """Return the rows that successive projection picks: those nearest to a single component."""
-    rest, picks = rows.copy(), []
-    for _ in range(rows.shape[1]):
-        picks.append(pick := int(np.einsum("ij,ij->i", rest, rest).argmax()))
-        rest -= np.outer(rest @ rest[pick], rest[pick] / (rest[pick] @ rest[pick] or 1))
-    return rows[picks]
+    return rows[extreme_rows(rows)]
 
 
 def _sizes(loadings: np.ndarray, h: np.ndarray) -> np.ndarray:

@@ -204,8 +204,7 @@ class Parafac2Space(Space):
 
     def outsiders(self, loop: Loop) -> Blocks | None:
         """The core sees no gaps, no other loss, and no bound on a factor's size."""
-        problem = self.problem
-        count = min(self.affordable(self.real, False), search_tuning.FIELD // 2 - 1)
+        problem, count = self.problem, min(self.affordable(self.real, False), tuning.OUTSIDERS)
         free = all(mode.scale_invariant for mode in problem.plan.modes)
         if count == 1 or (self._complete and free and problem.loss.is_least_squares):
             return None

@@ -9,6 +9,7 @@ RECONCILING_ROUNDS = 300  # of projections after a fit that was cut short; each 
 SLICE_SPARE = 4  # the core's directions beyond the rank: truer, and slower
 SLICE_TOL = 1e-4  # the gain a sweep at which a start on the core is good enough to compare
 SLICE_WINDOW = 3  # sweeps that are judged together
+OUTSIDERS = 7  # random starts that race the core's best on the data; fewer miss more often
 FILL_ROUNDS = 30  # of imputing gaps from a low-rank matrix, for a start
 BEYOND_NOISE = 2.0  # a misfit of this many times the noise's may come from wrong signs
 UNMIXINGS = 8  # attempts to find the shared factor whatever the signs; more miss less at high rank

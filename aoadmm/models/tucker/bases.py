@@ -15,6 +15,7 @@ from aoadmm.models.tucker import tuning
 from aoadmm.models.tucker.model import Tucker
 from aoadmm.search import tuning as search_tuning
 from aoadmm.search.conform import nearest_columns
+from aoadmm.search.draws import extreme_rows
 from aoadmm.solver import tuning as solver_tuning
 from aoadmm.solver.admm import Control, Duals, Subproblem
 from aoadmm.solver.model import Blocks
@@ -46,14 +47,9 @@ def interpolating(basis: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
     """Return the basis of the same subspace that is the identity at its most extreme rows.
 
     If the subspace has a non-negative basis, this one is nearly so, and its cone is wide enough for
-    the core to be non-negative too. The rows are those of Gillis and Vavasis (2014), "Fast and
-    robust recursive algorithms for separable nonnegative matrix factorization".
+    the core to be non-negative too.
     """
-    rest, chosen = basis.T * weights, []
-    for _ in range(len(rest)):  # not SciPy's pivoted QR, whose threads wait for those of NumPy
-        sizes = np.vecdot(rest.T, rest.T).real
-        chosen.append(row := sizes.argmax())
-        rest = rest - np.outer(rest[:, row], rest[:, row].conj() @ rest / (sizes[row] or 1))
+    chosen = extreme_rows((basis.T * weights).T)
     return basis @ np.linalg.pinv(basis[np.sort(chosen)])
 
 
